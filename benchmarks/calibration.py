@@ -11,8 +11,8 @@ from pathlib import Path
 
 import numpy as np
 
-from sbc_lab import folder, offline
-from sbc_lab.lab import Lab
+from sbc_lab import offline
+from sbc_lab.lab import Lab, folder
 
 # The true value behind each calibrated one, and how close it has to be.
 GOALS = {

@@ -13,9 +13,10 @@ from pathlib import Path
 
 import numpy as np
 
-from sbc_lab import folder, offline
-from sbc_lab.analysis.report import new_figure
+from sbc_lab import offline
+from sbc_lab.analysis.figures import new_figure
 from sbc_lab.errors import LabError
+from sbc_lab.lab import folder
 from sbc_lab.virtual.lab import VirtualLab
 
 HOUR = 3600.0

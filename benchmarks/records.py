@@ -15,7 +15,7 @@ from collections.abc import Callable, Iterator
 from contextlib import closing
 from pathlib import Path
 
-from sbc_lab.calibration.records import Entry, Record, RecordStore
+from sbc_lab.lab.records import Entry, Record, RecordStore
 
 NAMES = [f"quantity_{number}" for number in range(20)]
 NAME = NAMES[0]

@@ -12,7 +12,8 @@ import time
 from pathlib import Path
 from typing import Any
 
-from sbc_lab import folder, offline
+from sbc_lab import offline
+from sbc_lab.lab import folder
 
 SCANS: list[tuple[str, dict[str, Any]]] = [
     ("SidebandThermometry", {"method": "continuous"}),

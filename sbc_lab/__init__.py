@@ -1,3 +1,7 @@
 """Sideband cooling of a trapped ⁴⁰Ca⁺ ion with ARTIQ."""
 
+import _sbc_lab_aliases
+
 __version__ = "0.1.0"
+
+_sbc_lab_aliases.install()

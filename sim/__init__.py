@@ -1,23 +1,25 @@
 """The physics of sideband cooling a 40Ca+ ion. Frequencies are in Hz and times in seconds."""
 
-from sim import light
-from sim.apparatus import Apparatus
-from sim.atom import LINEWIDTH_854, effective_linewidth, light_shift, quench_rate, zeeman_shift
-from sim.errors import Sensitivity, sensitivity
-from sim.fock import coupling, cutoff, stark_shift, thermal
+import _sbc_lab_aliases
 from sim.hardware import Hardware, Uncertainty, elapsed_time
-from sim.optimize import (
-    OBJECTIVES,
+from sim.ion.apparatus import Apparatus
+from sim.ion.atom import LINEWIDTH_854, effective_linewidth, light_shift, quench_rate, zeeman_shift
+from sim.ion.fock import coupling, cutoff, stark_shift, thermal
+from sim.ion.thermometry import SidebandFit, excitation, fit_sideband, probe_time, sideband_ratio
+from sim.schedule import Continuous, Pulsed, Schedule, Stage, cooling_time, truncate
+from sim.search.goal import OBJECTIVES, UnreachableTarget
+from sim.search.optimize import (
     Optimum,
-    UnreachableTarget,
     optimize_best,
     optimize_continuous,
     optimize_pulsed,
 )
-from sim.schedule import Continuous, Pulsed, Schedule, Stage, cooling_time, truncate
-from sim.simulation import ENGINES, MODELS, Result, simulate
-from sim.survey import CoolingMap, Window, cooling_map, tolerance_window
-from sim.thermometry import SidebandFit, excitation, fit_sideband, probe_time, sideband_ratio
+from sim.search.survey import CoolingMap, Window, cooling_map, tolerance_window
+from sim.solvers import light
+from sim.solvers.errors import Sensitivity, sensitivity
+from sim.solvers.simulation import ENGINES, MODELS, Result, simulate
+
+_sbc_lab_aliases.install()
 
 __all__ = [
     "ENGINES",

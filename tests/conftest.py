@@ -11,8 +11,9 @@ os.environ["PATH"] = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PAT
 
 import pytest  # noqa: E402
 
-from sbc_lab import folder, offline  # noqa: E402
+from sbc_lab import offline  # noqa: E402
 from sbc_lab.cli import main  # noqa: E402
+from sbc_lab.lab import folder  # noqa: E402
 
 offline.install()
 

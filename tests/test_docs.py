@@ -10,9 +10,9 @@ from pathlib import Path
 import pytest
 from artiq.language.environment import is_public_experiment
 
-from sbc_lab.config import Config, Wiring
 from sbc_lab.files import read_toml
-from sbc_lab.folder import read_device_db
+from sbc_lab.lab.config import Config, Wiring
+from sbc_lab.lab.folder import read_device_db
 from sbc_lab.schedules import read_schedule
 from sbc_lab.virtual.session import load_experiments, repository_files
 

@@ -8,10 +8,10 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from sbc_lab.analysis.figures import new_figure, plain
 from sbc_lab.analysis.fits import Fit
 from sbc_lab.analysis.fits.data import Array
 from sbc_lab.analysis.measurement import Measurement
-from sbc_lab.analysis.report import new_figure, plain
 
 RED, BLUE = "#c8372d", "#1f66b5"
 MAX_PANELS = 24

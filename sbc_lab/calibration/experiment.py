@@ -1,7 +1,7 @@
 """What the calibration experiments share."""
 
-from sbc_lab.calibration.graph import STEPS
 from sbc_lab.hardware.meter import MeterSweep
+from sbc_lab.lab.graph import STEPS
 from sbc_lab.scan import Scan
 
 

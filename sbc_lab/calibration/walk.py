@@ -4,9 +4,6 @@ import logging
 import math
 from collections.abc import Callable
 
-from sbc_lab.calibration import graph, mirror
-from sbc_lab.calibration.graph import QUANTITIES, STEPS
-from sbc_lab.calibration.records import Entry
 from sbc_lab.calibration.routines import (
     cooling,
     detection,
@@ -17,8 +14,10 @@ from sbc_lab.calibration.routines import (
 )
 from sbc_lab.calibration.routines.common import CalibrationFailed, Measured
 from sbc_lab.hardware.meter import MeterError
-from sbc_lab.lab import Lab
-from sbc_lab.scan import Scan
+from sbc_lab.lab import Lab, graph
+from sbc_lab.lab.graph import QUANTITIES, STEPS
+from sbc_lab.lab.records import Entry
+from sbc_lab.scan import Scan, mirror
 from sbc_lab.units import show, show_with_error
 
 logger = logging.getLogger(__name__)

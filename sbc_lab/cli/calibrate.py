@@ -8,7 +8,6 @@ from typing import Annotated
 import typer
 
 from sbc_lab.cli import common
-from sbc_lab.folder import is_lab
 
 
 def command(
@@ -20,8 +19,10 @@ def command(
 ) -> None:
     """Bring every calibration of the virtual lab up to date. Real records are never touched."""
     session = common.open_session(lab, settings, seed)
-    from sbc_lab.calibration import graph, walk
-    from sbc_lab.calibration.record_text import show_value
+    from sbc_lab.calibration import walk
+    from sbc_lab.lab import graph
+    from sbc_lab.lab.folder import is_lab
+    from sbc_lab.lab.record_text import show_value
 
     with common.progress() as say:
         session.datasets.watchers["sbc.recalibrate.step"] = lambda step: say(f"Calibrating {step}")

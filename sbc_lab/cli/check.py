@@ -9,8 +9,6 @@ import typer
 
 from sbc_lab import offline
 from sbc_lab.cli import common
-from sbc_lab.devices import LAB_KEY
-from sbc_lab.folder import read_device_db
 
 
 def command(
@@ -25,8 +23,10 @@ def command(
     """
     session = common.open_session(lab, settings, seed)
     opened = common.open_lab(session.root, settings, seed)
-    from sbc_lab.calibration.graph import logger as calibration_warnings
     from sbc_lab.hardware import wiring
+    from sbc_lab.lab.devices import LAB_KEY
+    from sbc_lab.lab.folder import read_device_db
+    from sbc_lab.lab.graph import logger as calibration_warnings
     from sbc_lab.virtual.compiling import Compiler
     from sbc_lab.virtual.database import realize
     from sbc_lab.virtual.rehearsal import rehearse

@@ -16,8 +16,6 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from sbc_lab import folder
-from sbc_lab.devices import LAB_KEY
 from sbc_lab.errors import InputError, did_you_mean
 
 if TYPE_CHECKING:
@@ -53,6 +51,8 @@ def scratch_folder() -> Path:
 
 def lab_root(lab: Path | None) -> Path:
     """The folder that ``--lab`` means. The packaged example is used through a scratch copy."""
+    from sbc_lab.lab import folder
+
     if lab is not None:
         if not folder.is_lab(lab):
             raise InputError(
@@ -68,11 +68,12 @@ def lab_root(lab: Path | None) -> Path:
 
 def open_lab(lab: Path | None, settings: Sequence[str] | None, seed: int | None = None) -> "Lab":
     """The lab that the common options mean: virtual or real, as its device_db.py says."""
-    from sbc_lab.lab import Lab
+    from sbc_lab.lab import Lab, folder
+    from sbc_lab.lab.devices import LAB_KEY
     from sbc_lab.validation import parse_settings
     from sbc_lab.virtual.database import is_virtual
+    from sbc_lab.virtual.ion.truth import read_truth
     from sbc_lab.virtual.lab import VirtualLab
-    from sbc_lab.virtual.truth import read_truth
 
     root, overrides = lab_root(lab), parse_settings(settings or ())
     database = folder.read_device_db(root) if (root / "device_db.py").exists() else {}

@@ -20,9 +20,9 @@ def command(
     """Calibrate a virtual lab, cool its ion five ways, and write a report. Changes no lab."""
     common.check_out(out)
     session = common.open_session(lab, settings, seed, calibrations=common.scratch_folder())
-    from sbc_lab.analysis import demo_report
+    from sbc_lab.reports import demo_report
+    from sbc_lab.reports.demo import run_demo
     from sbc_lab.schedules import stage_table
-    from sbc_lab.virtual.demo import run_demo
 
     path = out / "report.html"
     with common.progress() as say:

@@ -84,8 +84,8 @@ def command(
     """Fit text tables or an ARTIQ result file, and plot data, fit and residuals."""
     needs_lab = arguments[0] in ("flop", "fock") or lab or settings
     apparatus = common.open_lab(lab, settings, seed).apparatus if needs_lab else None
-    from sbc_lab.analysis.columns import TableOptions, read_tables
-    from sbc_lab.analysis.results import is_result_file, read_result
+    from sbc_lab.analysis.readers.columns import TableOptions, read_tables
+    from sbc_lab.analysis.readers.results import is_result_file, read_result
 
     kind, paths = _split_arguments(arguments)
     mark = None if decimal is None else {Decimal.POINT: ".", Decimal.COMMA: ","}[decimal]

@@ -10,8 +10,8 @@ from sbc_lab.cli.plot_file import PlotOption, save_plot
 from sbc_lab.errors import InputError, did_you_mean
 
 if TYPE_CHECKING:
-    from sbc_lab.calibration.records import Record
     from sbc_lab.lab import Lab
+    from sbc_lab.lab.records import Record
 
 NameArgument = Annotated[
     str, typer.Argument(metavar="NAME", help="A calibration, as `sbc-lab status` lists it.")
@@ -43,7 +43,7 @@ def command(
     if plot is not None and not records:
         raise InputError(f"--plot: {name} has no record to plot. Calibrate it first.")
     if records and (plot is not None or not as_json):
-        from sbc_lab.calibration.record_plot import history_figure
+        from sbc_lab.analysis.record_plot import history_figure
 
         plot = save_plot(history_figure(records), plot)
 
@@ -64,7 +64,7 @@ def check_name(lab: "Lab", name: str) -> None:
 
 
 def _print(records: Sequence["Record"], total: int) -> None:
-    from sbc_lab.calibration.record_text import NOTHING, show_time, show_value
+    from sbc_lab.lab.record_text import NOTHING, show_time, show_value
 
     rows = [
         (

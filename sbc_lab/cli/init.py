@@ -5,7 +5,6 @@ from typing import Annotated
 
 import typer
 
-from sbc_lab import folder
 from sbc_lab.cli import common
 from sbc_lab.errors import InputError
 
@@ -18,6 +17,8 @@ def command(
     as_json: common.JsonOption = False,
 ) -> None:
     """Write device_db.py, repository/ and calibrations/ into a folder. No file is replaced."""
+    from sbc_lab.lab import folder
+
     if lab or settings:
         raise InputError(
             f"{'--lab' if lab else '--set'}: init copies the example as it is. "

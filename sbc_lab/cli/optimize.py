@@ -157,7 +157,7 @@ def _goal(
 
 
 def _orders(text: str) -> tuple[int, ...]:
-    from sbc_lab.config import parse_orders
+    from sbc_lab.lab.config import parse_orders
 
     try:
         return parse_orders(text)

@@ -15,8 +15,8 @@ def command(
     as_json: common.JsonOption = False,
 ) -> None:
     """Go back to a calibration's previous value. No record is deleted."""
-    from sbc_lab.calibration import graph
-    from sbc_lab.calibration.record_text import show_value
+    from sbc_lab.lab import graph
+    from sbc_lab.lab.record_text import show_value
 
     opened = common.open_lab(lab, settings, seed)
     check_name(opened, name)

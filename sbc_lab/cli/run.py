@@ -81,7 +81,7 @@ def _is_bulky(value: object) -> bool:
 
 def _save(outcome: "Outcome", hdf5: Path | None, vcd: Path | None, scope: Any) -> None:
     from sbc_lab.files import write_text
-    from sbc_lab.virtual.waveforms import signals, vcd_text
+    from sbc_lab.virtual.crate.waveforms import signals, vcd_text
 
     if vcd:
         write_text(vcd, vcd_text(signals(scope)))

@@ -27,8 +27,8 @@ def command(
     as_json: common.JsonOption = False,
 ) -> None:
     """Show every calibration's value, age, drift and state, and what to run."""
-    from sbc_lab.calibration import graph
-    from sbc_lab.calibration.record_text import NOTHING, show_age, show_value
+    from sbc_lab.lab import graph
+    from sbc_lab.lab.record_text import NOTHING, show_age, show_value
     from sbc_lab.units import show
 
     opened = common.open_lab(lab, settings, seed)
@@ -73,7 +73,7 @@ def command(
 
 def _drift(lab: "Lab", name: str) -> _Drift | None:
     """From the measurement that the current one replaced, to the current one."""
-    from sbc_lab.calibration.records import accepted
+    from sbc_lab.lab.records import accepted
 
     match list(islice(accepted(reversed(lab.store.history(name, _DRIFT_RECORDS))), 2)):
         case [new, old]:

@@ -5,8 +5,8 @@ from typing import Annotated
 
 import typer
 
-from sbc_lab import folder
 from sbc_lab.cli import common
+from sbc_lab.lab import folder
 
 
 def command(
@@ -32,7 +32,7 @@ def command(
     seconds = common.option_quantity("--time", time, "s", 100e-6, 50e-3)
     common.check_out(out)
     opened = common.open_lab(lab, settings, seed)
-    from sbc_lab.analysis.study import Case, run_study
+    from sbc_lab.reports.study import Case, run_study
 
     case = Case(
         apparatus=opened.apparatus,

@@ -5,12 +5,12 @@ from functools import cached_property
 from artiq.experiment import HasEnvironment, kernel
 from numpy import int32
 
-from sbc_lab.calibration.graph import warn_if_uncalibrated
 from sbc_lab.hardware.encoding import encode
 from sbc_lab.hardware.rig import Rig
 from sbc_lab.hardware.schedule import Recipe
 from sbc_lab.hardware.shot import Shot
 from sbc_lab.hardware.wiring import find_lab
+from sbc_lab.lab.graph import warn_if_uncalibrated
 
 
 class SidebandCooling(HasEnvironment):

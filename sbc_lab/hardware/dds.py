@@ -6,8 +6,8 @@ from typing import Any
 from artiq.experiment import kernel
 from numpy import int32
 
-from sbc_lab.config import Channel
 from sbc_lab.errors import InputError
+from sbc_lab.lab.config import Channel
 from sbc_lab.units import show
 
 

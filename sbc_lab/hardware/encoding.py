@@ -12,7 +12,7 @@ from sbc_lab.hardware import shot as word
 from sbc_lab.hardware.rig import Rig
 from sbc_lab.hardware.shot import Shot
 from sbc_lab.hardware.ttl import to_mu
-from sbc_lab.lab import DDS_WRITE
+from sbc_lab.lab.lab import DDS_WRITE
 from sbc_lab.units import show
 
 LONGEST = 1.0  # Seconds in one 32-bit word, with room for clocks faster than 1 GHz.

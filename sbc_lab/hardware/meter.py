@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from sbc_lab.errors import LabError
 from sbc_lab.hardware.rig import Rig
 from sbc_lab.hardware.wiring import find_lab
-from sim.atom import WAVELENGTH_854
+from sim.ion.atom import WAVELENGTH_854
 
 Array = NDArray[np.float64]
 

@@ -9,7 +9,7 @@ from numpy import int32
 from sbc_lab.errors import LabError
 from sbc_lab.hardware.dds import Dds
 from sbc_lab.hardware.ttl import NoStatus, Status, rf_switch, to_mu
-from sbc_lab.lab import DDS_WRITE, Lab
+from sbc_lab.lab.lab import DDS_WRITE, Lab
 
 # Without DMA the CPU needs up to 11 µs for a step; this leaves room for a slower one.
 _SHORTEST_STEP = 30e-6

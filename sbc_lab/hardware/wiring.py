@@ -3,10 +3,10 @@
 from collections.abc import Mapping
 from typing import Any
 
-from sbc_lab.config import Config
-from sbc_lab.devices import LAB_KEY, resolve
 from sbc_lab.errors import InputError, did_you_mean
 from sbc_lab.lab import Lab
+from sbc_lab.lab.config import Config
+from sbc_lab.lab.devices import LAB_KEY, resolve
 
 _DDS, _OUTPUT, _INPUT = ("AD9910",), ("TTLOut", "TTLInOut"), ("TTLInOut",)
 REQUIRED = {

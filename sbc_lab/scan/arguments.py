@@ -6,9 +6,9 @@ from typing import Any
 
 from artiq.experiment import EnumerationValue, HasEnvironment, NumberValue, StringValue
 
-from sbc_lab.config import parse_orders
 from sbc_lab.errors import InputError
 from sbc_lab.hardware.schedule import METHODS, Recipe
+from sbc_lab.lab.config import parse_orders
 from sbc_lab.validation import bounded
 
 logger = logging.getLogger(__name__)

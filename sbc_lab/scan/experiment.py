@@ -11,10 +11,10 @@ import numpy as np
 from artiq.experiment import TerminationRequested
 from numpy.typing import ArrayLike
 
-from sbc_lab.calibration import graph, mirror
 from sbc_lab.hardware.rig import Rig
 from sbc_lab.hardware.wiring import find_lab
-from sbc_lab.lab import Lab
+from sbc_lab.lab import Lab, graph
+from sbc_lab.scan import mirror
 from sbc_lab.scan.arguments import Arguments
 from sbc_lab.scan.player import Player
 from sbc_lab.scan.results import Axis, Plot, Results

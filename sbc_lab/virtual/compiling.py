@@ -12,8 +12,8 @@ from typing import Any
 
 import numpy as np
 
-from sbc_lab.devices import LAB_KEY, resolve
 from sbc_lab.errors import LabError
+from sbc_lab.lab.devices import LAB_KEY, resolve
 from sbc_lab.virtual.database import realize
 from sbc_lab.virtual.session import Session, load_experiments, repository_files
 

@@ -5,16 +5,17 @@ from copy import deepcopy
 from typing import Any
 
 _PACKAGE = "sbc_lab.virtual"
+_DRIVERS = "cores.interpreted.drivers"
 # Real module and class → our module and class.
 _DUMMIES = {
-    ("artiq.coredevice.core", "Core"): ("drivers.core", "Core"),
-    ("artiq.coredevice.dma", "CoreDMA"): ("drivers.core", "CoreDMA"),
-    ("artiq.coredevice.ttl", "TTLOut"): ("drivers.ttl", "TTLOut"),
-    ("artiq.coredevice.ttl", "TTLInOut"): ("drivers.ttl", "TTLInOut"),
-    ("artiq.coredevice.edge_counter", "EdgeCounter"): ("drivers.ttl", "EdgeCounter"),
-    ("artiq.coredevice.spi2", "SPIMaster"): ("drivers.urukul", "SPIMaster"),
-    ("artiq.coredevice.urukul", "CPLD"): ("drivers.urukul", "CPLD"),
-    ("artiq.coredevice.ad9910", "AD9910"): ("drivers.urukul", "AD9910"),
+    ("artiq.coredevice.core", "Core"): (f"{_DRIVERS}.core", "Core"),
+    ("artiq.coredevice.dma", "CoreDMA"): (f"{_DRIVERS}.core", "CoreDMA"),
+    ("artiq.coredevice.ttl", "TTLOut"): (f"{_DRIVERS}.ttl", "TTLOut"),
+    ("artiq.coredevice.ttl", "TTLInOut"): (f"{_DRIVERS}.ttl", "TTLInOut"),
+    ("artiq.coredevice.edge_counter", "EdgeCounter"): (f"{_DRIVERS}.ttl", "EdgeCounter"),
+    ("artiq.coredevice.spi2", "SPIMaster"): (f"{_DRIVERS}.urukul", "SPIMaster"),
+    ("artiq.coredevice.urukul", "CPLD"): (f"{_DRIVERS}.urukul", "CPLD"),
+    ("artiq.coredevice.ad9910", "AD9910"): (f"{_DRIVERS}.urukul", "AD9910"),
     ("sbc_lab.lab", "Lab"): ("lab", "VirtualLab"),
 }
 
@@ -41,10 +42,10 @@ def _virtual(name: str, entry: Any) -> Any:
     if entry["type"] == "local" and real in _DUMMIES:
         (module, dummy), arguments = _DUMMIES[real], entry.get("arguments", {})
     elif "aqctl_sbc_power_meter" in entry.get("command", ""):
-        module, dummy, arguments = "drivers.other", "PowerMeter", {"name": name}
+        module, dummy, arguments = f"{_DRIVERS}.other", "PowerMeter", {"name": name}
     else:
         kind = real[1] or "controller"
-        module, dummy, arguments = "drivers.other", "NoDummy", {"name": name, "kind": kind}
+        module, dummy, arguments = f"{_DRIVERS}.other", "NoDummy", {"name": name, "kind": kind}
     return {
         "type": "local",
         "module": f"{_PACKAGE}.{module}",

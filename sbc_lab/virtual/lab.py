@@ -12,7 +12,7 @@ from filelock import FileLock
 from sbc_lab.errors import InputError
 from sbc_lab.files import MAX_TOML_BYTES, read_text, write_text
 from sbc_lab.lab import Lab
-from sbc_lab.virtual.truth import read_truth
+from sbc_lab.virtual.ion.truth import read_truth
 
 STATE_VERSION = 1
 

@@ -12,12 +12,12 @@ from typing import Any
 from artiq.language.environment import is_public_experiment
 from artiq.master.worker_db import DatasetManager, DeviceError, DeviceManager
 
-from sbc_lab.devices import LAB_KEY, resolve
 from sbc_lab.errors import InputError, did_you_mean
-from sbc_lab.folder import read_device_db
+from sbc_lab.lab.devices import LAB_KEY, resolve
+from sbc_lab.lab.folder import read_device_db
+from sbc_lab.virtual.crate.timeline import Trace
 from sbc_lab.virtual.database import virtualize
 from sbc_lab.virtual.master import Applets, Datasets, Scheduler, TypedArguments
-from sbc_lab.virtual.timeline import Trace
 
 
 class Database:

@@ -1,1 +1,1 @@
-"""How the optimisers of `sim.optimize` search. It loads SciPy, so it is imported on first use."""
+"""The optimisers. `optimize` is the way in; the searches load SciPy, and so on first use."""

@@ -10,9 +10,9 @@ from contextlib import suppress
 import numpy as np
 
 from sim.hardware import elapsed_time
-from sim.optimize import Progress, UnreachableTarget
 from sim.schedule import Continuous, Stage
 from sim.search import free, staged
+from sim.search.goal import Progress, UnreachableTarget
 from sim.search.graph import Train
 from sim.search.polish import polish, stretch
 from sim.search.problem import Budget, Part, Plan, Problem, duration

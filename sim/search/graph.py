@@ -16,12 +16,12 @@ from numpy.typing import NDArray
 from scipy.linalg.blas import dgbmv
 from scipy.linalg.lapack import dptsv
 
-from sim import band, motion
 from sim._types import Floats
-from sim.apparatus import Apparatus
-from sim.fast import flopping
-from sim.fock import coupling
-from sim.pulse import Pairs
+from sim.ion.apparatus import Apparatus
+from sim.ion.fock import coupling
+from sim.solvers import band, motion
+from sim.solvers.fast import flopping
+from sim.solvers.pulse import Pairs
 
 _KNOTS_PER_PI = 8
 

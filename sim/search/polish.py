@@ -7,7 +7,7 @@ import numpy as np
 from scipy.optimize import minimize
 
 from sim._types import Floats
-from sim.atom import LINEWIDTH_854
+from sim.ion.atom import LINEWIDTH_854
 from sim.schedule import MAX_TIME, Continuous
 from sim.search.graph import Train
 from sim.search.problem import Budget, Part, Plan, Problem, duration, pulse_count

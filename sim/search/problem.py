@@ -13,20 +13,20 @@ from typing import cast
 import numpy as np
 from numpy.typing import ArrayLike
 
-from sim import motion
 from sim._types import Floats, choice
-from sim.apparatus import Apparatus
-from sim.atom import LINEWIDTH_854
-from sim.band import half_width
-from sim.errors import Errors, scenarios
-from sim.fast import LinearMap, continuous_map
-from sim.fock import TOLERANCE, coupling, stark_shift
 from sim.hardware import Hardware, Uncertainty
-from sim.optimize import OBJECTIVES
+from sim.ion.apparatus import Apparatus
+from sim.ion.atom import LINEWIDTH_854
+from sim.ion.fock import TOLERANCE, coupling, stark_shift
 from sim.schedule import MAX_ORDER, Continuous, Pulsed, Stage
 from sim.search import graph
+from sim.search.goal import OBJECTIVES
 from sim.search.graph import Graph, Train
-from sim.simulation import MODELS, simulate, starting_state, state_count
+from sim.solvers import motion
+from sim.solvers.band import half_width
+from sim.solvers.errors import Errors, scenarios
+from sim.solvers.fast import LinearMap, continuous_map
+from sim.solvers.simulation import MODELS, simulate, starting_state, state_count
 
 Part = Train | Continuous
 Plan = Sequence[Part]

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from sim.atom import LINEWIDTH_854
+from sim.ion.atom import LINEWIDTH_854
 from sim.schedule import Continuous
 from sim.search.polish import fit, polish
 from sim.search.problem import Budget, Part, Plan, Problem, duration

@@ -6,13 +6,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from sim.fock import coupling
 from sim.hardware import Hardware, elapsed_time
-from sim.optimize import UnreachableTarget
+from sim.ion.fock import coupling
 from sim.schedule import Pulsed, Stage, cooling_time
+from sim.search.goal import UnreachableTarget
 from sim.search.polish import fit, stretch
 from sim.search.problem import Budget, Part, Plan, Problem
-from sim.simulation import simulate
+from sim.solvers.simulation import simulate
 
 _PRECISION = 0.004  # of the time
 _ROUNDS = 16

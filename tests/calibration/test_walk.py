@@ -8,15 +8,14 @@ import pytest
 from artiq.experiment import TerminationRequested
 
 from benchmarks.calibration import GOALS, cold_start
-from sbc_lab import folder
 from sbc_lab.analysis.fits import Value
-from sbc_lab.calibration import graph, walk
-from sbc_lab.calibration.records import Entry
+from sbc_lab.calibration import walk
 from sbc_lab.calibration.routines.common import CalibrationFailed, Measured
 from sbc_lab.errors import LabError
-from sbc_lab.lab import Lab
+from sbc_lab.lab import Lab, folder, graph
+from sbc_lab.lab.records import Entry
 from sbc_lab.schedules import read_schedule
-from sbc_lab.virtual.drivers.other import PowerMeter
+from sbc_lab.virtual.cores.interpreted.drivers.other import PowerMeter
 from sbc_lab.virtual.lab import VirtualLab
 from sbc_lab.virtual.session import Session
 

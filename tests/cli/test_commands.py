@@ -7,8 +7,9 @@ import sys
 import pytest
 from vcd.reader import TokenKind, tokenize
 
-from sbc_lab import folder, offline
+from sbc_lab import offline
 from sbc_lab.cli import COMMANDS
+from sbc_lab.lab import folder
 
 
 def files(root):
@@ -86,7 +87,7 @@ def test_run_exports_the_timeline(cli, tmp_path):
 
 
 def test_calibrate_reports_values_and_lab_time(cli, lab_folder, monkeypatch):
-    from sbc_lab.calibration import graph
+    from sbc_lab.lab import graph
 
     monkeypatch.setattr(graph, "order", lambda: ["detection", "lines", "mode"])
     options = ("--lab", lab_folder, "--set", "virtual.mode_frequency=405kHz", "--json")

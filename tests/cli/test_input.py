@@ -5,9 +5,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import sim
-from sbc_lab import folder
-from sbc_lab.config import Config, read_config
 from sbc_lab.errors import InputError
+from sbc_lab.lab import folder
+from sbc_lab.lab.config import Config, read_config
 from sbc_lab.schedules import read_schedule, write_schedule
 from sbc_lab.units import parse_quantity
 

@@ -6,10 +6,10 @@ import time
 
 import pytest
 
-from sbc_lab.calibration import graph
-from sbc_lab.calibration.record_plot import history_figure
-from sbc_lab.calibration.record_text import show_age
-from sbc_lab.calibration.records import Entry, RecordStore
+from sbc_lab.analysis.record_plot import history_figure
+from sbc_lab.lab import graph
+from sbc_lab.lab.record_text import show_age
+from sbc_lab.lab.records import Entry, RecordStore
 
 MODE = "mode_frequency"
 

@@ -7,7 +7,7 @@ import re
 import pytest
 
 import sim
-from sbc_lab import folder
+from sbc_lab.lab import folder
 from sbc_lab.schedules import read_schedule
 
 

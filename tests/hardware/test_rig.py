@@ -9,13 +9,13 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 import sim
-from sbc_lab import folder
 from sbc_lab.errors import InputError
 from sbc_lab.hardware import encoding
 from sbc_lab.hardware.laser_729 import NoSeed
 from sbc_lab.hardware.pdh import LockLost, NoTone
+from sbc_lab.lab import folder
 from sbc_lab.scan import Probe, Shot
-from sbc_lab.virtual.waveforms import signals
+from sbc_lab.virtual.crate.waveforms import signals
 
 COOL = (sim.Continuous(2, 2.1e-3, 0.9e6), sim.Continuous(1, 0.9e-3, 0.9e6))
 PULSES = (sim.Pulsed(2, 100, 20e-6), sim.Pulsed(1, 45, 22e-6))
@@ -301,7 +301,7 @@ def test_the_idle_kernel_cleans_up_after_a_killed_one(session, play, is_safe):
 
 @pytest.mark.parametrize("cost", [1, 2])
 def test_another_labs_experiment_gains_cooling(session, is_safe, monkeypatch, cost):
-    from sbc_lab.virtual.bench import Bench
+    from sbc_lab.virtual.crate.bench import Bench
 
     grounds, count = [], Bench._count
 

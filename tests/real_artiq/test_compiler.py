@@ -5,7 +5,7 @@ import sys
 
 import pytest
 
-from sbc_lab import folder
+from sbc_lab.lab import folder
 from sbc_lab.virtual.compiling import Compiler
 
 pytestmark = pytest.mark.artiq

@@ -9,8 +9,8 @@ from sbc_lab.hardware.rig import Rig
 from sbc_lab.hardware.wiring import find_lab
 from sbc_lab.scan import Probe, Shot
 from sbc_lab.virtual.compiling import compiler_database
-from sbc_lab.virtual.crate import Crate, Recording
-from sbc_lab.virtual.interpreter import Interpreter
+from sbc_lab.virtual.cores.interpreted.interpreter import Interpreter
+from sbc_lab.virtual.crate.crate import Crate, Recording
 
 pytestmark = pytest.mark.artiq
 

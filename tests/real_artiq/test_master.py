@@ -6,8 +6,8 @@ import subprocess
 import numpy as np
 import pytest
 
-from sbc_lab import folder
-from sbc_lab.calibration.records import RecordStore
+from sbc_lab.lab import folder
+from sbc_lab.lab.records import RecordStore
 from sbc_lab.virtual.session import load_experiments, repository_files
 
 pytestmark = pytest.mark.artiq

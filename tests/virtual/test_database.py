@@ -3,11 +3,11 @@ from copy import deepcopy
 
 import pytest
 
-from sbc_lab.config import Config
-from sbc_lab.devices import resolve
 from sbc_lab.errors import InputError, LabError
-from sbc_lab.folder import read_device_db
 from sbc_lab.hardware.wiring import problems
+from sbc_lab.lab.config import Config
+from sbc_lab.lab.devices import resolve
+from sbc_lab.lab.folder import read_device_db
 from sbc_lab.virtual import virtualize
 from sbc_lab.virtual.database import is_virtual, realize
 

@@ -9,8 +9,8 @@ from pyqtgraph.Qt import QtCore, QtGui, QtWidgets
 
 from sbc_lab.analysis.applets.datasets import Calibration, Calibrations, read_json
 from sbc_lab.analysis.applets.label import PlainLabel
-from sbc_lab.calibration.record_text import show_age, show_value
 from sbc_lab.errors import InputError
+from sbc_lab.lab.record_text import show_age, show_value
 
 _COLUMNS = ("Calibration", "Value", "Age", "State")
 _COLOURS = {"fresh": "#c8ebc8", "old": "#ffe9a8", "stale": "#f7bcbc", "guess": "#dddddd"}

@@ -19,7 +19,7 @@ from sbc_lab.lab import Lab
 from sbc_lab.scan import Axis, Probe, Recipe, Scan, Shot, prediction, sidebands
 from sbc_lab.scan.sweep import Sweep
 from sbc_lab.schedules import write_schedule
-from sim.errors import Errors
+from sim.solvers.errors import Errors
 
 _FINE_TIME = 1e-3
 _RED = Probe(order=-1)

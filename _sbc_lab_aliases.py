@@ -1,0 +1,89 @@
+"""Released import paths that have moved. Nothing in `sim` or `sbc_lab` uses them.
+
+It stands beside both packages because each has to `install` it, and `sim` knows nothing of
+`sbc_lab`.
+"""
+
+import importlib
+import sys
+from collections.abc import Sequence
+from importlib.abc import Loader, MetaPathFinder
+from importlib.machinery import ModuleSpec
+from types import ModuleType
+
+# A released module, with all that is below it → where it is now.
+MOVED = {
+    "sim.atom": "sim.ion.atom",
+    "sim.apparatus": "sim.ion.apparatus",
+    "sim.fock": "sim.ion.fock",
+    "sim.thermometry": "sim.ion.thermometry",
+    "sim.band": "sim.solvers.band",
+    "sim.bloch": "sim.solvers.bloch",
+    "sim.drive": "sim.solvers.drive",
+    "sim.errors": "sim.solvers.errors",
+    "sim.fast": "sim.solvers.fast",
+    "sim.krylov": "sim.solvers.krylov",
+    "sim.ladder": "sim.solvers.ladder",
+    "sim.light": "sim.solvers.light",
+    "sim.master": "sim.solvers.master",
+    "sim.motion": "sim.solvers.motion",
+    "sim.pulse": "sim.solvers.pulse",
+    "sim.simulation": "sim.solvers.simulation",
+    "sim.validity": "sim.solvers.validity",
+    "sim.optimize": "sim.search.optimize",
+    "sim.survey": "sim.search.survey",
+    "sbc_lab.config": "sbc_lab.lab.config",
+    "sbc_lab.devices": "sbc_lab.lab.devices",
+    "sbc_lab.folder": "sbc_lab.lab.folder",
+    "sbc_lab.calibration.graph": "sbc_lab.lab.graph",
+    "sbc_lab.calibration.records": "sbc_lab.lab.records",
+    "sbc_lab.calibration.record_file": "sbc_lab.lab.record_file",
+    "sbc_lab.calibration.record_text": "sbc_lab.lab.record_text",
+    "sbc_lab.calibration.record_plot": "sbc_lab.analysis.record_plot",
+    "sbc_lab.calibration.mirror": "sbc_lab.scan.mirror",
+    "sbc_lab.analysis.columns": "sbc_lab.analysis.readers.columns",
+    "sbc_lab.analysis.results": "sbc_lab.analysis.readers.results",
+    "sbc_lab.analysis.table": "sbc_lab.analysis.readers.table",
+    "sbc_lab.analysis.report": "sbc_lab.reports.html",
+    "sbc_lab.analysis.demo_report": "sbc_lab.reports.demo_report",
+    "sbc_lab.analysis.study": "sbc_lab.reports.study",
+    "sbc_lab.virtual.demo": "sbc_lab.reports.demo",
+    "sbc_lab.virtual.optics": "sbc_lab.virtual.ion.optics",
+    "sbc_lab.virtual.truth": "sbc_lab.virtual.ion.truth",
+    "sbc_lab.virtual.bench": "sbc_lab.virtual.crate.bench",
+    "sbc_lab.virtual.electronics": "sbc_lab.virtual.crate.electronics",
+    "sbc_lab.virtual.events": "sbc_lab.virtual.crate.events",
+    "sbc_lab.virtual.lanes": "sbc_lab.virtual.crate.lanes",
+    "sbc_lab.virtual.timeline": "sbc_lab.virtual.crate.timeline",
+    "sbc_lab.virtual.waveforms": "sbc_lab.virtual.crate.waveforms",
+    "sbc_lab.virtual.interpreter": "sbc_lab.virtual.cores.interpreted.interpreter",
+    "sbc_lab.virtual.drivers": "sbc_lab.virtual.cores.interpreted.drivers",
+}
+
+
+def _present_name(name: str) -> str | None:
+    parent, _, child = name.rpartition(".")
+    if name in MOVED:
+        return MOVED[name]
+    moved = parent and _present_name(parent)
+    return f"{moved}.{child}" if moved else None
+
+
+class _Aliases(MetaPathFinder, Loader):
+    def find_spec(
+        self, fullname: str, path: Sequence[str] | None, target: ModuleType | None = None
+    ) -> ModuleSpec | None:
+        return ModuleSpec(fullname, self) if _present_name(fullname) else None
+
+    def exec_module(self, module: ModuleType) -> None:
+        # An import returns whatever it finds in sys.modules afterwards.
+        sys.modules[module.__name__] = importlib.import_module(str(_present_name(module.__name__)))
+
+
+_FINDER = _Aliases()
+
+
+def install() -> None:
+    """Make the released paths importable in this process."""
+    if _FINDER not in sys.meta_path:
+        sys.meta_path.insert(0, _FINDER)

@@ -1,0 +1,241 @@
+"""The keys of lab.toml, with their limits. The defaults are the published apparatus."""
+
+import re
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BeforeValidator, model_validator
+
+from sbc_lab.errors import InputError
+from sbc_lab.validation import Table, quantity, read_versioned, validate, whole
+from sim.schedule import MAX_ORDER
+from sim.search.optimize import MAX_STAGES
+
+ModeFrequency = Annotated[float, quantity("Hz", 50e3, 20e6)]
+Nbar = Annotated[float, quantity("", 0, 500)]
+HeatingRate = Annotated[float, quantity("1/s", 0, 1e5)]
+Field = Annotated[float, quantity("G", 0.1, 100)]
+Rabi729 = Annotated[float, quantity("Hz", 1e3, 5e6)]
+Linewidth = Annotated[float, quantity("Hz", 0, 1e6)]
+Angle = Annotated[float, quantity("deg", 0, 89.9)]
+Radio = Annotated[float, quantity("Hz", 1e6, 400e6)]
+Passes = Annotated[Literal[1, 2], whole(1, 2)]
+Sign = Annotated[Literal[-1, 1], whole(-1, 1)]
+Saturation = Annotated[float, quantity("", 0.01, 10)]
+Amplitude = Annotated[float, quantity("", 0.001, 1)]
+Attenuation = Annotated[float, quantity("dB", 0, 31.5)]
+Alpha = Annotated[float, quantity("Hz/√W", 1e6, 1e11)]
+Power = Annotated[float, quantity("W", 1e-9, 0.1)]
+Delay = Annotated[float, quantity("s", 0, 0.1)]
+Duration = Annotated[float, quantity("s", 1e-7, 0.1)]
+Fraction = Annotated[float, quantity("", 0, 1)]
+Age = Annotated[float, quantity("s", 1, 1e8)]
+
+
+def parse_orders(value: object) -> tuple[int, ...]:
+    """Sideband orders in the sequence in which they are played, from ``"2,1"`` or a list."""
+    text = " ".join(map(str, value)) if isinstance(value, list | tuple) else str(value)
+    words = re.split(r"[\s,;]+", text.strip(" []()"))
+    if len(words) > MAX_STAGES or not all(re.fullmatch(f"[1-{MAX_ORDER}]", w) for w in words):
+        raise InputError(
+            f"{value!r} must be up to {MAX_STAGES} orders from 1 to {MAX_ORDER}, as in 2,1"
+        )
+    return tuple(map(int, words))
+
+
+class Mode(Table):
+    frequency: ModeFrequency = 415e3
+    initial_nbar: Nbar = 30.5
+    heating_rate: HeatingRate = 11.4
+
+
+class Channel(Table):
+    """What a DDS channel may put out."""
+
+    attenuation: Attenuation = 6.0
+    min_attenuation: Attenuation = 6.0
+    max_amplitude: Amplitude = 0.85
+    min_frequency: Radio
+    max_frequency: Radio
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.attenuation < self.min_attenuation:
+            raise InputError("attenuation is below min_attenuation. Raise it, or lower the limit")
+        if self.min_frequency > self.max_frequency:
+            raise InputError("min_frequency is above max_frequency. Swap them")
+        return self
+
+
+class Laser729(Channel):
+    rabi: Rabi729 = 50e3
+    probe_rabi: Rabi729 = 70e3
+    linewidth: Linewidth = 1e3
+    angle: Angle = 0.0
+    field: Field = 6.2
+    centre: Radio = 220e6
+    passes: Passes = 2
+    sign: Sign = 1
+    peak_rabi: Rabi729 = 350e3
+    saturation: Saturation = 0.45
+    min_frequency: Radio = 190e6
+    max_frequency: Radio = 250e6
+
+
+class Laser854(Channel):
+    angle: Annotated[float, quantity("deg", 0, 90)] = 45.0
+    alpha: Alpha = 6.6e8
+    resonance: Radio = 200e6
+    frequency: Radio = 80e6
+    peak_power: Power = 400e-6
+    saturation: Saturation = 0.45
+    min_power: Power = 0.1e-6
+    max_power: Power = 300e-6
+    quench_power: Power = 50e-6
+    quench_time: Annotated[float, quantity("s", 1e-7, 1e-3)] = 2e-6
+    switch: Literal["rf", "shutter"] = "rf"
+    pickoff: Annotated[float, quantity("", 1e-6, 1e6)] = 0.1
+    min_frequency: Radio = 70e6
+    max_frequency: Radio = 90e6
+
+    @model_validator(mode="after")
+    def _quench_in_range(self) -> Self:
+        if not self.min_power <= self.quench_power <= self.max_power:
+            raise InputError("quench_power must lie between min_power and max_power")
+        return self
+
+
+class Pdh(Channel):
+    amplitude: Amplitude = 0.5
+    max_step: Annotated[float, quantity("Hz", 1e3, 400e6)] = 250e3
+    max_slew: Annotated[float, quantity("Hz/s", 1e6, 1e12)] = 5e9
+    settle_time: Annotated[float, quantity("s", 0, 1)] = 500e-6
+    min_frequency: Radio = 100e6
+    max_frequency: Radio = 300e6
+
+
+class Shutter(Table):
+    open_delay: Delay = 500e-6
+    close_delay: Delay = 250e-6
+
+
+class Amplifier(Table):
+    lead_time: Delay = 50e-6
+    max_on_time: Annotated[float, quantity("s", 1e-4, 1)] = 50e-3
+    max_duty: Annotated[float, quantity("", 0.01, 1)] = 0.8
+
+
+class Doppler(Table):
+    time: Annotated[float, quantity("s", 1e-5, 0.1)] = 1e-3
+    recovery_time: Annotated[float, quantity("s", 1e-3, 10)] = 1.0
+    recovery_attempts: Annotated[int, whole(0, 100)] = 3
+
+
+class Pumping(Table):
+    rabi: Rabi729 = 150e3
+    time: Duration = 100e-6
+    repump_time: Duration = 30e-6
+    interval: Annotated[float, quantity("s", 20e-6, 1)] = 500e-6
+
+
+class Detection(Table):
+    time: Annotated[float, quantity("s", 1e-5, 0.1)] = 300e-6
+    threshold: Annotated[float, quantity("", 0.5, 1e6)] = 6.0
+    floor: Annotated[float, quantity("", 0, 0.5)] = 0.03
+    contrast: Annotated[float, quantity("", 0.1, 1)] = 0.93
+
+
+class Cooling(Table):
+    """The lab's standard cooling."""
+
+    method: Literal["pulsed", "continuous"] = "continuous"
+    orders: Annotated[tuple[int, ...], BeforeValidator(parse_orders)] = (2, 1)
+    time: Annotated[float, quantity("s", 1e-5, 0.1)] = 3e-3
+
+
+class Wiring(Table):
+    """Names in the device database. An empty name is an optional part that is not there."""
+
+    dds_729: str = "dds_729"
+    dds_854: str = "dds_854"
+    dds_eom: str = "dds_eom"
+    ttl_397: str = "ttl_397"
+    ttl_866: str = "ttl_866"
+    shutter_854: str = "shutter_854"
+    amplifier_gate: str = "amplifier_gate"
+    pmt: str = "pmt"
+    lock_status: str = ""
+    seed_present: str = ""
+    line_trigger: str = ""
+    power_meter: str = ""
+    active_low: tuple[str, ...] = ()
+    shared_cards: tuple[str, ...] = ()
+
+
+class MaxAge(Table):
+    """How long each calibration stays fresh."""
+
+    detection: Age = 4 * 3600.0
+    lines: Age = 900.0
+    mode: Age = 1800.0
+    carrier: Age = 4 * 3600.0
+    curve_854: Age = 7 * 86400.0
+    quench: Age = 3600.0
+    light_shift: Age = 7 * 86400.0
+    cooling_scan: Age = 7 * 86400.0
+    verification: Age = 3600.0
+
+
+class Calibration(Table):
+    source_854: Literal["quench", "light_shift", "cooling"] = "quench"
+    max_age: MaxAge = MaxAge.model_construct()
+
+
+class Drift(Table):
+    """The drift to expect between two calibrations, one sigma."""
+
+    rabi_729: Fraction = 0.02
+    detuning_729: Annotated[float, quantity("Hz", 0, 1e6)] = 500.0
+    initial_nbar: Fraction = 0.07
+    power_854: Fraction = 0.1
+    detuning_854: Annotated[float, quantity("Hz", 0, 100e6, 1e3)] = 1e6
+
+
+class Config(Table):
+    mode: Mode = Mode.model_construct()
+    laser_729: Laser729 = Laser729.model_construct()
+    laser_854: Laser854 = Laser854.model_construct()
+    pdh: Pdh = Pdh.model_construct()
+    shutter: Shutter = Shutter.model_construct()
+    amplifier: Amplifier = Amplifier.model_construct()
+    doppler: Doppler = Doppler.model_construct()
+    pumping: Pumping = Pumping.model_construct()
+    detection: Detection = Detection.model_construct()
+    cooling: Cooling = Cooling.model_construct()
+    wiring: Wiring = Wiring.model_construct()
+    calibration: Calibration = Calibration.model_construct()
+    drift: Drift = Drift.model_construct()
+
+    @property
+    def switching_time_854(self) -> float:
+        """What an 854 pulse takes beyond its length: both moves of a shutter that is the switch."""
+        by_shutter = self.laser_854.switch == "shutter"
+        return self.shutter.open_delay + self.shutter.close_delay if by_shutter else 0.0
+
+    @property
+    def unstated_limits(self) -> list[str]:
+        """The hardware limits that lab.toml leaves out, so that they are the example's."""
+        return [
+            f"{name}.{key}"
+            for name, table in self
+            for key, _ in table
+            if isinstance(table, Channel | Amplifier)
+            and key.startswith(("min_", "max_"))
+            and key not in table.model_fields_set
+        ]
+
+
+def read_config(path: Path, overrides: Mapping[str, Any]) -> Config:
+    """Read lab.toml, with the dotted `overrides` of ``--set`` laid over it."""
+    return validate(Config, read_versioned(path), str(path), overrides)

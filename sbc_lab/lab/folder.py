@@ -1,0 +1,56 @@
+"""Lab folders: the packaged example, new ones, and the device database in one."""
+
+import runpy
+import shutil
+import sys
+from pathlib import Path
+from typing import Any
+
+from sbc_lab.errors import InputError
+
+_PACKAGE = Path(__file__).parents[1]
+# A wheel carries the example inside the package; a checkout is the example itself.
+EXAMPLE = _PACKAGE / "example" if (_PACKAGE / "example").is_dir() else _PACKAGE.parent
+
+
+def is_lab(folder: Path) -> bool:
+    """Whether `folder` has a lab.toml where a lab keeps it."""
+    return (folder / "calibrations" / "lab.toml").is_file()
+
+
+def create(folder: Path) -> None:
+    """Copy the example lab into `folder`, without its records. No file is ever replaced."""
+    patterns = (
+        "device_db.py",
+        "repository/*/*.py",
+        "calibrations/*.toml",
+        "calibrations/schedules/*.toml",
+    )
+    files = [path.relative_to(EXAMPLE) for glob in patterns for path in sorted(EXAMPLE.glob(glob))]
+    for file in files:
+        if (folder / file).exists():
+            raise InputError(f"{folder / file}: exists already. Choose a new or empty folder.")
+    try:
+        (folder / "calibrations" / "records").mkdir(parents=True, exist_ok=True)
+        for file in files:
+            (folder / file).parent.mkdir(parents=True, exist_ok=True)
+            shutil.copyfile(EXAMPLE / file, folder / file)
+    except OSError as error:
+        raise InputError(f"{folder}: cannot be written ({error.strerror}).") from None
+
+
+def read_device_db(folder: Path) -> dict[str, Any]:
+    """Execute the lab's device_db.py, as ARTIQ does, and return its database."""
+    path = folder / "device_db.py"
+    if not path.is_file():
+        raise InputError(f"{path}: is missing. `sbc-lab init` writes an example.")
+    sys.path.insert(0, str(folder))
+    try:
+        database = runpy.run_path(str(path)).get("device_db")
+    except Exception as error:
+        raise InputError(f"{path}: cannot be run: {type(error).__name__}: {error}") from error
+    finally:
+        sys.path.remove(str(folder))
+    if not isinstance(database, dict):
+        raise InputError(f"{path}: must define a dictionary named device_db.")
+    return database

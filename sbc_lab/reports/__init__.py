@@ -1,0 +1,1 @@
+"""The demo and the study, and the HTML pages that they write."""

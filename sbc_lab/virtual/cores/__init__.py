@@ -1,0 +1,1 @@
+"""What runs a kernel on the virtual crate."""

@@ -1,0 +1,1 @@
+"""Kernels run as Python, on dummy drivers. This needs no ARTIQ."""

@@ -1,0 +1,128 @@
+"""The core device and its DMA engine."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from types import MethodType
+from typing import Any
+
+from artiq.coredevice.exceptions import DMAError
+from artiq.experiment import kernel, portable, set_time_manager
+
+from sbc_lab.errors import InputError
+from sbc_lab.lab.devices import LAB_KEY
+from sbc_lab.virtual.cores.interpreted.drivers import Dummy
+from sbc_lab.virtual.cores.interpreted.interpreter import Interpreter
+from sbc_lab.virtual.crate.crate import Crate, Recording
+from sbc_lab.virtual.crate.events import CYCLE
+
+MARGIN = 125_000
+
+
+class Core(Dummy):
+    """Runs kernels on a virtual crate. The real core's address is never looked at."""
+
+    def __init__(
+        self, dmgr: Any, ref_period: float, ref_multiplier: int = CYCLE, **unused: Any
+    ) -> None:
+        if (ref_period, ref_multiplier) != (1e-9, CYCLE):
+            raise InputError("device_db.py: core: the virtual crate only has a 125 MHz RTIO clock.")
+        self.core = self
+        self.ref_period, self.ref_multiplier = ref_period, ref_multiplier
+        self.coarse_ref_period = ref_period * ref_multiplier
+        device_db = dmgr.get_device_db()
+        self.crate = Crate(device_db, dmgr.get(LAB_KEY) if LAB_KEY in device_db else None)
+        self.comm = self  # Hosts call core.comm.close() before they pause.
+        self._interpreter = Interpreter(self.crate)
+        self._running = False
+
+    def run(self, function: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+        """Called by ``@kernel``."""
+        if self._running:
+            return function.__wrapped__(*args, **kwargs)
+        set_time_manager(self.crate.cursor)
+        self.crate.start_kernel()
+        self._running = True
+        try:
+            entry = self._interpreter.callee(MethodType(function, args[0]), "the host")
+            return entry(*args[1:], **kwargs)
+        finally:
+            self._running = False
+            self.crate.end_kernel()
+
+    def close(self) -> None:
+        self.crate.drain()
+
+    @portable
+    def seconds_to_mu(self, seconds: float) -> int:
+        return int(seconds // self.ref_period)
+
+    @portable
+    def mu_to_seconds(self, mu: int) -> float:
+        return mu * self.ref_period
+
+    @kernel
+    def get_rtio_counter_mu(self) -> int:
+        self.crate.spend(self.crate.costs.read)
+        return self.crate.lanes.wall
+
+    @kernel
+    def wait_until_mu(self, cursor_mu: int) -> None:
+        self.crate.wait_until(int(cursor_mu))
+
+    @kernel
+    def reset(self) -> None:
+        self.crate.reset()
+        self.crate.cursor.now = self.crate.lanes.wall + MARGIN
+
+    @kernel
+    def break_realtime(self) -> None:
+        cursor = self.crate.cursor
+        cursor.now = max(cursor.now, self.crate.lanes.wall + MARGIN)
+
+
+class CoreDMA(Dummy):
+    """Records events, not driver calls, so a playback leaves the drivers' state alone."""
+
+    def __init__(self, dmgr: Any, core_device: str = "core") -> None:
+        self.core = dmgr.get(core_device)
+        self.epoch = 0
+        self._traces: dict[str, Recording] = {}
+
+    @kernel
+    def record(self, name: str, enable_ddma: bool = False) -> Any:
+        self.epoch += 1
+        return self._recorder(name)
+
+    @contextmanager
+    def _recorder(self, name: str) -> Iterator[None]:
+        crate = self.core.crate
+        if crate.recording:
+            raise DMAError(f"DMA is already recording, at {crate.site}")
+        resume, crate.cursor.now, crate.recording = crate.cursor.now, 0, Recording()
+        try:
+            yield
+        finally:
+            crate.recording.duration = crate.cursor.now
+            self._traces[name], crate.recording, crate.cursor.now = crate.recording, None, resume
+
+    @kernel
+    def erase(self, name: str) -> None:
+        self.epoch += 1
+        self._traces.pop(name, None)
+
+    @kernel
+    def get_handle(self, name: str) -> tuple[int, Recording]:
+        if name not in self._traces:
+            raise DMAError(f"There is no DMA trace {name!r}, at {self.core.crate.site}")
+        return self.epoch, self._traces[name]
+
+    @kernel
+    def playback(self, name: str) -> None:
+        self.playback_handle(self.get_handle(name))
+
+    @kernel
+    def playback_handle(self, handle: tuple[int, Recording]) -> None:
+        if handle[0] != self.epoch:
+            site = self.core.crate.site
+            raise DMAError(f"Invalid handle at {site}: a record or erase has come since")
+        self.core.crate.play(handle[1])

@@ -1,0 +1,107 @@
+"""Runs kernels as Python, with the two things that Python alone would get wrong.
+
+A kernel's source is rewritten so that every call passes through `Interpreter.callee`, which charges
+for RPCs and notes the source line, and so that each statement of ``with parallel`` starts at the
+block's time.
+"""
+
+import ast
+import inspect
+from collections.abc import Callable
+from functools import partial
+from types import FunctionType, MethodType
+from typing import Any
+
+from artiq.experiment import sequential
+
+from sbc_lab.errors import LabError
+from sbc_lab.virtual.crate.crate import Crate
+
+Function = Callable[..., Any]
+_DRIVERS = "sbc_lab.virtual.cores.interpreted.drivers"
+_BUILT_IN = ("artiq.language.core", "sbc_lab.offline.language", "numpy")
+_HELPERS = ("_sbc_callee", "_sbc_sequential", "core_log", "rtio_log")
+
+
+class _Rewrite(ast.NodeTransformer):
+    def __init__(self, file: str) -> None:
+        self.file = file
+
+    def visit_Call(self, node: ast.Call) -> ast.Call:
+        self.generic_visit(node)
+        site = ast.Constant(f"{self.file}:{node.lineno}")
+        node.func = ast.Call(ast.Name("_sbc_callee", ast.Load()), [node.func, site], [])
+        return node
+
+    def visit_With(self, node: ast.With) -> ast.With:
+        self.generic_visit(node)
+        if ast.unparse(node.items[0].context_expr) in ("parallel", "interleave"):
+            scope = [ast.withitem(ast.Name("_sbc_sequential", ast.Load()))]
+            node.body = [ast.With(scope, [statement]) for statement in node.body]
+        return node
+
+
+class Interpreter:
+    """Runs the kernels of one core device."""
+
+    def __init__(self, crate: Crate) -> None:
+        self.crate = crate
+        self._known: dict[Function, tuple[Function, bool]] = {}
+
+    def callee(self, target: Any, site: str) -> Function:
+        """What a kernel really calls when its source calls `target`."""
+        function = target.__func__ if type(target) is MethodType else target
+        if type(function) is not FunctionType:
+            return partial(self._rpc, print, self.crate.costs.rpc) if target is print else target
+        if function not in self._known:
+            self._known[function] = self._classify(function)
+        stand_in, is_driver = self._known[function]
+        if is_driver:
+            return partial(self._drive, site, stand_in, target.__self__)
+        return stand_in if function is target else MethodType(stand_in, target.__self__)
+
+    def _drive(self, site: str, method: Function, *args: Any, **kwargs: Any) -> Any:
+        self.crate.site = site
+        return method(*args, **kwargs)
+
+    def _classify(self, function: Any) -> tuple[Function, bool]:
+        marks, costs = getattr(function, "artiq_embedded", None), self.crate.costs
+        if marks is None and function.__module__.startswith(_BUILT_IN):
+            return function, False
+        if marks and marks.forbidden:
+            raise LabError(f"{function.__qualname__} is host-only, and a kernel calls it.")
+        if marks and (marks.core_name or marks.portable):
+            source = inspect.unwrap(function)
+            if function.__module__ and function.__module__.startswith(_DRIVERS):
+                return source, True
+            # A kernel made from a string has no source file to rewrite.
+            return (source if isinstance(marks.function, str) else self._rewritten(source)), False
+        cost = costs.async_rpc if marks and "async" in marks.flags else costs.rpc
+        return partial(self._rpc, function, cost), False
+
+    def _rpc(self, function: Function, cost: int, /, *args: Any, **kwargs: Any) -> Any:
+        self.crate.spend(cost)
+        return function(*args, **kwargs)
+
+    def _rewritten(self, function: Any) -> Function:
+        lines, first = inspect.getsourcelines(function)
+        code = function.__code__
+        # A wrapper supplies the helpers and the closure, and takes the indentation as it is.
+        indent = "" if lines[0][0].isspace() else " "
+        header = f"def wrapper({', '.join(_HELPERS + code.co_freevars)}):\n"
+        tree = ast.parse(header + "".join(indent + line for line in lines))
+        ast.increment_lineno(tree, first - 2)
+        wrapper: Any = tree.body[0]
+        definition = wrapper.body[0]
+        definition.decorator_list, definition.returns, definition.args.defaults = [], None, []
+        for argument in definition.args.args:
+            argument.annotation = None
+        _Rewrite(code.co_filename).visit(definition)
+        wrapper.body.append(ast.Return(ast.Name(definition.name, ast.Load())))
+        made: dict[str, Any] = {}
+        compiled = compile(ast.fix_missing_locations(tree), code.co_filename, "exec")
+        exec(compiled, function.__globals__, made)
+        closure = [cell.cell_contents for cell in function.__closure__ or ()]
+        result = made["wrapper"](self.callee, sequential, print, print, *closure)
+        result.__defaults__ = function.__defaults__
+        return result

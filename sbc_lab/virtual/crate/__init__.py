@@ -1,0 +1,1 @@
+"""The virtual crate: RTIO, DMA, and the cards as registers."""

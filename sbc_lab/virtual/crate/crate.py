@@ -1,0 +1,196 @@
+"""The virtual crate as a kernel meets it: a cursor, a CPU that takes time, outputs and inputs."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from artiq.experiment import RTIOOverflow
+
+from sbc_lab.errors import LabError
+from sbc_lab.virtual.crate.bench import Bench
+from sbc_lab.virtual.crate.electronics import Electronics
+from sbc_lab.virtual.crate.events import CYCLE, Costs, Event
+from sbc_lab.virtual.crate.lanes import Burst, Lanes, summarise
+from sbc_lab.virtual.crate.timeline import Block, Timeline
+from sbc_lab.virtual.ion.truth import warn_if_another_apparatus
+from sbc_lab.virtual.lab import VirtualLab
+
+INPUT_DEPTH = 64
+_MOST_PENDING = 4096
+
+
+class Cursor:
+    """ARTIQ's time manager. The interpreter gives each statement of a parallel block its scope."""
+
+    def __init__(self) -> None:
+        self.now = 0
+        self._scopes: list[list[int] | None] = []  # Start and latest end of each parallel block.
+
+    def get_time_mu(self) -> int:
+        return self.now
+
+    def set_time_mu(self, time: int) -> None:
+        self.now = int(time)
+
+    def take_time_mu(self, duration: int) -> None:
+        self.now += int(duration)
+
+    def take_time(self, duration: float) -> None:
+        self.now += round(duration * 1e9)
+
+    def enter_sequential(self) -> None:
+        self._scopes.append(None)
+
+    def enter_parallel(self) -> None:
+        self._scopes.append([self.now, self.now])
+
+    def exit(self) -> None:
+        if ended := self._scopes.pop():
+            self.now = ended[1]
+        if self._scopes and (parallel := self._scopes[-1]):
+            parallel[1] = max(parallel[1], self.now)
+            self.now = parallel[0]
+
+
+@dataclass(eq=False)
+class Recording:
+    """A DMA trace, and what has been worked out about it so far."""
+
+    events: list[Event] = field(default_factory=list)
+    duration: int = 0
+    parts: list[Event | Block] = field(default_factory=list)
+    bursts: dict[int, Burst | None] = field(default_factory=dict)
+
+
+class Crate:
+    """One crate. With a `lab`, an optical table hangs on it, and its state outlives the process."""
+
+    def __init__(self, device_db: Mapping[str, Any], lab: VirtualLab | None) -> None:
+        self.lab = lab
+        self.cursor = Cursor()
+        self.costs = Costs().scaled(lab.truth.cpu_cost if lab else 1.0)
+        self.site = "the host"
+        self.recording: Recording | None = None
+        self.electronics = Electronics(device_db)
+        self.lanes = Lanes(self.electronics.names)
+        self.bench = None
+        if lab:
+            lab.refresh()
+            warn_if_another_apparatus(lab.truth, lab)
+            # An explicit seed repeats a run; otherwise each run has noise of its own.
+            noise = [lab.truth.seed, lab.state.get("kernels", 0) if lab.seed is None else 0]
+            rng = np.random.default_rng(noise)
+            self.bench = Bench(lab.truth, lab.config.wiring, self.electronics, rng)
+            self.bench.switch_on()
+        self.timeline = Timeline(self.electronics, self.bench)
+        self._serial: str | None = None
+
+    def start_kernel(self) -> None:
+        """Catch up with what other processes have done, and load a kernel."""
+        lab, bench = self.lab, self.bench
+        if lab and bench:
+            lab.refresh()
+            if lab.state["serial"] != self._serial:
+                self.electronics.state.update(lab.state.get("electronics", {}))
+                self.lanes.wall = round(lab.state["elapsed"] * 1e9)
+                bench.resume(self.lanes.wall, lab.state.get("unlocked_until", 0))
+                scope = self.timeline.scope
+                self.timeline = Timeline(self.electronics, bench)
+                self.timeline.time, self.timeline.scope = self.lanes.wall, scope
+        self.spend(self.costs.kernel // 2)
+
+    def end_kernel(self) -> None:
+        """Return to the host. Queued events go on being played."""
+        self.spend(self.costs.kernel // 2)
+        try:
+            self.catch_up()
+        finally:
+            if self.lab and self.bench:
+                self.lab.save(
+                    elapsed=self.lanes.wall * 1e-9,
+                    electronics=self.electronics.state,
+                    unlocked_until=self.bench.unlocked_until,
+                    kernels=self.lab.state.get("kernels", 0) + 1,
+                )
+                self._serial = self.lab.state["serial"]
+
+    def drain(self) -> None:
+        """Wait for the events that the last kernel has left in the lanes."""
+        if self.timeline.pending:
+            self.wait_until(max(lane[-1] for lane in self.lanes.lanes if lane))
+            self.end_kernel()
+
+    def spend(self, duration: int) -> None:
+        """Let the wall clock run while the CPU is busy."""
+        self.lanes.wall += duration
+
+    def wait_until(self, time: int) -> None:
+        """Let the wall clock reach `time`."""
+        self.lanes.wall = max(self.lanes.wall, time)
+
+    def catch_up(self) -> None:
+        """Carry out every event whose time has come."""
+        self.timeline.run_until(self.lanes.wall)
+
+    def reset(self) -> None:
+        """Drop every event that is not yet due."""
+        try:
+            self.catch_up()
+        finally:
+            self.timeline.drop()
+            self.lanes.clear()
+
+    def output(self, channel: int, address: int, data: int) -> None:
+        """Submit an event at the cursor."""
+        event = Event(self.cursor.now, channel, address, data, self.site)
+        if self.recording:
+            self.spend(self.costs.dma_record)
+            self.recording.events.append(event)
+            return
+        self.lanes.write(event, self.costs.event)
+        self.timeline.queue(event)
+        if len(self.timeline.pending) > _MOST_PENDING:
+            self.catch_up()
+
+    def play(self, recording: Recording) -> None:
+        """Submit a DMA trace at the cursor. The CPU waits until all of it is in the lanes."""
+        start, cost = self.cursor.now, self.costs.dma_event
+        self.spend(self.costs.dma_start)
+        if recording.events and start % CYCLE not in recording.bursts:
+            recording.bursts[start % CYCLE] = summarise(recording.events, start % CYCLE, cost)
+            recording.parts = recording.parts or self.timeline.split(recording.events)
+        burst = recording.bursts.get(start % CYCLE)
+        if burst and self.lanes.write_burst(burst, start):
+            for part in recording.parts:
+                self.timeline.queue(part, start)
+        else:
+            for event in recording.events:
+                self.lanes.write(event, cost, start)
+                self.timeline.queue(event, start)
+        self.cursor.now += recording.duration
+
+    def read(self, channel: int, deadline: float = math.inf) -> tuple[int, int]:
+        """Wait for an input event; returns its time and data, or a time of −1 at `deadline`."""
+        self.spend(self.costs.read)
+        name = self.electronics.names[channel]
+        if self.electronics.kinds[channel] == "TTLInOut":
+            self.catch_up()
+        self.timeline.await_input(channel, deadline)
+        fifo = self.timeline.inputs[channel]
+        if len(fifo) > INPUT_DEPTH and fifo[INPUT_DEPTH][0] <= self.lanes.wall:
+            fifo.clear()
+            raise RTIOOverflow(
+                f"RTIO input overflow on channel {channel} ({name}) at {self.lanes.wall} mu, "
+                f"from {self.site}: more than {INPUT_DEPTH} events were waiting"
+            )
+        if fifo and fifo[0][0] <= deadline:
+            self.wait_until(fifo[0][0])
+            return fifo.popleft()
+        if deadline == math.inf:
+            raise LabError(
+                f"{self.site} would wait for ever: nothing makes channel {channel} ({name}) answer."
+            )
+        self.wait_until(int(deadline))
+        return -1, 0

@@ -1,0 +1,97 @@
+"""The way from the CPU into the output lanes: underflows, sequence errors and back-pressure."""
+
+from collections import deque
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from artiq.experiment import RTIOUnderflow
+
+from sbc_lab.virtual.crate.events import CYCLE, Event, SequenceError, describe
+
+LANES = 8
+DEPTH = 128
+LATENCY = 12 * CYCLE  # An event has to be in its lane this long before it is due.
+_NEVER = -(2**62)
+
+
+@dataclass(frozen=True)
+class Burst:
+    """What a DMA trace does to idle lanes, with times counted from its start."""
+
+    lead: int  # The least slack that it needs.
+    first: int
+    cost: int  # The engine's time if no lane ever fills.
+    released: int  # When the last full lane lets the engine go.
+    lanes: tuple[tuple[int, ...], ...]  # From the lane that it starts in.
+    turns: int
+
+
+class Lanes:
+    """Eight FIFOs of 128 events, and the wall clock as the CPU sees it."""
+
+    def __init__(self, names: dict[int, str], wall: int = 0) -> None:
+        self.names = names
+        self.wall = wall
+        self.clear()
+
+    def clear(self) -> None:
+        """Empty every lane."""
+        self.lanes: list[deque[int]] = [deque(maxlen=DEPTH) for _ in range(LANES)]
+        self.current = 0
+
+    def write(self, event: Event, cost: int, start: int = 0) -> None:
+        """Spend `cost` and queue `event`; then wait for as long as its lane is full."""
+        self.wall += cost
+        time = start + event.time
+        if time < self.wall + LATENCY:
+            where = describe(event, time, self.names)
+            raise RTIOUnderflow(f"RTIO underflow {where}: slack {time - self.wall} mu")
+        lane = self.lanes[self.current]
+        if lane and time // CYCLE <= lane[-1] // CYCLE:
+            following = (self.current + 1) % LANES
+            lane = self.lanes[following]
+            if lane and time // CYCLE <= lane[-1] // CYCLE:
+                raise SequenceError(
+                    f"RTIO sequence error {describe(event, time, self.names)}: the next lane "
+                    "holds an event that is no earlier. Submit events closer to their time order."
+                )
+            self.current = following
+        lane.append(time)
+        if len(lane) == DEPTH and lane[0] > self.wall:
+            self.wall = lane[0]
+
+    def write_burst(self, burst: Burst, start: int) -> bool:
+        """Queue a whole trace at once, if nothing that is queued already can get in its way."""
+        wall = self.wall
+        if start - wall < burst.lead:
+            return False
+        for lane in self.lanes:
+            # A lane that is more than half full could hold the engine up.
+            if lane and (
+                lane[-1] + CYCLE > start + burst.first
+                or (len(lane) > DEPTH // 2 and lane[-DEPTH // 2] > wall)
+            ):
+                return False
+        self.wall = max(wall + burst.cost, start + burst.released)
+        for index, times in enumerate(burst.lanes, self.current):
+            self.lanes[index % LANES].extend([start + time for time in times])
+        self.current = (self.current + burst.turns) % LANES
+        return True
+
+
+def summarise(events: Sequence[Event], phase: int, cost: int) -> Burst | None:
+    """Play `events` into idle lanes once. None if they fail however much slack there is."""
+    lanes = Lanes({}, wall=_NEVER)
+    try:
+        for event in events:
+            lanes.write(event, cost, phase)
+    except (RTIOUnderflow, SequenceError):
+        return None
+    return Burst(
+        lead=max(i * cost + LATENCY - event.time for i, event in enumerate(events, 1)),
+        first=min(event.time for event in events),
+        cost=len(events) * cost,
+        released=lanes.wall - phase,
+        lanes=tuple(tuple(time - phase for time in lane) for lane in lanes.lanes),
+        turns=lanes.current,
+    )

@@ -1,0 +1,1 @@
+"""The ion: its levels, its motion, and how light couples to them."""

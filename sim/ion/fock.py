@@ -1,0 +1,107 @@
+"""Fock states: thermal distributions, where to cut them off, and exact sideband couplings."""
+
+import math
+from functools import lru_cache
+
+import numpy as np
+
+from sim._types import Floats, number, whole
+from sim.ion.apparatus import Apparatus
+
+TOLERANCE = 1e-8
+
+
+def thermal(nbar: float, size: int) -> Floats:
+    """P(n) = n̄ⁿ / (n̄ + 1)ⁿ⁺¹ for n < size. It is not renormalised: the tail is left out."""
+    nbar = number("nbar", nbar, 0)
+    return (nbar / (nbar + 1)) ** np.arange(whole("size", size, 1)) / (nbar + 1)
+
+
+def cutoff(nbar: float, tolerance: float = TOLERANCE) -> int:
+    """The fewest Fock states that leave out at most `tolerance` of a thermal distribution."""
+    number("tolerance", tolerance, 1e-16, 0.5)
+    if number("nbar", nbar, 0) < tolerance:
+        return 1
+    return max(1, math.ceil(-math.log(tolerance) / math.log1p(1 / nbar)))
+
+
+def reach(eta: float, size: int) -> int:
+    """The order beyond which the sidebands of the first `size` states hold under 1e-9 together."""
+    width = 2 * eta * math.sqrt(size)
+    return math.ceil(width + 3.5 * width ** (1 / 3) + 3 + 2 * eta**2)
+
+
+def displacement(eta: float | Floats, orders: int, size: int) -> Floats:
+    """⟨n+m| exp(iηX) |n⟩ / iᵐ, indexed [n, m] for m = 0…orders, then by η if that is an array.
+
+    It is exp(−η²/2) ηᵐ √(n!/(n+m)!) Lₙᵐ(η²). The Laguerre recurrence is run on the whole
+    expression, which never exceeds 1, so nothing overflows at any n.
+    """
+    eta = np.asarray(eta)
+    m = np.arange(orders + 1.0).reshape(-1, *[1] * eta.ndim)
+    n = np.arange(size + 1.0).reshape(-1, *[1] * m.ndim)
+    root = np.sqrt(n * (n + m))
+    diagonal = 2 * n + 1 + m - eta**2
+    table = np.zeros((size + 1, orders + 1, *eta.shape))  # the last row stands for n = −1
+    steps = np.where(m > 0, eta / np.sqrt(np.maximum(m, 1)), 1.0)
+    table[0] = np.exp(-(eta**2) / 2) * np.cumprod(steps, axis=0)
+    for i in range(size - 1):
+        table[i + 1] = (diagonal[i] * table[i] - root[i] * table[i - 1]) / root[i + 1]
+    return table[:size]
+
+
+def sidebands(eta: float | Floats, width: int, size: int) -> Floats:
+    """⟨n+k| exp(iηX) |n⟩ / iᵏ, a real number, indexed [n, width + k] and then like η."""
+    up = displacement(eta, width, size)
+    table = np.zeros((size, 2 * width + 1, *up.shape[2:]))
+    table[:, width:] = up
+    for m in range(1, min(width + 1, size)):
+        table[m:, width - m] = (-1) ** m * up[: size - m, m]
+    return table
+
+
+@lru_cache(maxsize=8)
+def spectrum(eta: float, size: int) -> Floats:
+    """`sidebands` for every order within `reach`. The result is shared: do not write to it."""
+    return sidebands(eta, reach(abs(eta), size), size)
+
+
+@lru_cache(maxsize=32)
+def _magnitudes(eta: float, orders: int, size: int) -> Floats:
+    return np.ascontiguousarray(np.abs(displacement(eta, orders, size)).T)
+
+
+def coupling(eta: float, order: int, size: int) -> Floats:
+    """|⟨n+order| exp(iηX) |n⟩| for n < size, with X = a + a† and no Lamb-Dicke expansion.
+
+    `order` is signed: −1 is the first red sideband, 0 the carrier and +1 the first blue one.
+    The result is 0 where n + order < 0.
+    """
+    m, skip = abs(order), max(0, -order)
+    result = np.zeros(size)
+    if size > skip:
+        # Rounding the table's shape up lets nearby requests share it.
+        table = _magnitudes(float(eta), m | 31, 1 << max(size - 1, 63).bit_length())
+        result[skip:] = table[m, : size - skip]
+    return result
+
+
+def stark_shift(apparatus: Apparatus, rabi: float, order: int) -> float:
+    """What to add to the 729 frequency, in Hz, to stay resonant on the signed sideband `order`.
+
+    For the lowest pair |0,n⟩ → |1,n′⟩ that the sideband couples, every other sideband k gives
+
+        Δ = Σ (Ω(n, n+k)² + Ω(n′−k, n′)²) / 4(k − order)ω.
+
+    The carrier dominates, and pulls each sideband towards itself by about Ω²/2|order|ω.
+    """
+    if order == 0:
+        return 0.0
+    eta, lower, upper = apparatus.eta_729, max(0, -order), max(0, order)
+    size = abs(order) + 1
+    total = sum(
+        (coupling(eta, k, size)[lower] ** 2 + coupling(eta, -k, size)[upper] ** 2) / (k - order)
+        for k in range(-reach(eta, size), reach(eta, size) + 1)
+        if k != order
+    )
+    return float(rabi**2 * total / (4 * apparatus.mode_frequency))

@@ -1,0 +1,88 @@
+"""What a probe pulse reads from a Fock distribution, and the sideband-ratio temperature."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from sim._types import TWO_PI, Floats
+from sim.ion.apparatus import Apparatus
+from sim.ion.fock import coupling
+from sim.threads import one_thread
+
+
+def probe_time(apparatus: Apparatus) -> float:
+    """The π time of the ground state's first blue sideband, at the probe's Rabi frequency."""
+    return float(0.5 / (apparatus.probe_rabi * coupling(apparatus.eta_729, 1, 1)[0]))
+
+
+@one_thread
+def excitation(
+    apparatus: Apparatus,
+    populations: Floats,
+    order: int,
+    *,
+    time: ArrayLike | None = None,
+    detuning: ArrayLike = 0.0,
+    noise: bool = True,
+) -> Floats:
+    """The D5/2 probability after a probe on the signed sideband `order` (−1 red, +1 blue).
+
+        P = ε + ½ Σ P(n) · Ωₙ²/(Ωₙ² + δ²) · (1 − ξ cos(√(Ωₙ² + δ²)·t))
+
+    An array of times gives a flop, and an array of detunings (Hz from the sideband) a profile.
+    `time` defaults to `probe_time`. Without `noise`, ε = 0 and ξ = 1.
+    """
+    floor, contrast = (apparatus.readout_floor, apparatus.readout_contrast) if noise else (0, 1)
+    times = np.asarray(probe_time(apparatus) if time is None else time, dtype=float)[..., None]
+    rabi2 = (apparatus.probe_rabi * coupling(apparatus.eta_729, order, len(populations))) ** 2
+    total2 = rabi2 + np.asarray(detuning, dtype=float)[..., None] ** 2 + 1e-300
+    swing = 1 - contrast * np.cos(TWO_PI * np.sqrt(total2) * times)
+    return floor + (rabi2 / total2 * swing) @ populations / 2
+
+
+@dataclass(frozen=True)
+class SidebandFit:
+    """A simulated sideband `profile` over `detunings`, and the Lorentzian `fitted` to it.
+
+    `height` is the Lorentzian's peak, its offset included, and `width` its full width in Hz.
+    """
+
+    detunings: Floats
+    profile: Floats
+    fitted: Floats
+    height: float
+    width: float
+
+
+@one_thread
+def fit_sideband(
+    apparatus: Apparatus, populations: Floats, order: int, *, noise: bool = True
+) -> SidebandFit:
+    """Fit c + A/(1 + (2δ/w)²) to a sideband's profile, out to four ground-state Rabi frequencies.
+
+    The model is linear in c and A, so only the width has to be searched.
+    """
+    rabi = 0.5 / probe_time(apparatus)
+    detunings = rabi * np.linspace(-4, 4, 81)
+    half = excitation(apparatus, populations, order, detuning=detunings[40:], noise=noise)
+    profile = np.concatenate([half[:0:-1], half])
+    widths = rabi * np.geomspace(0.5, 20, 400)
+    shapes = 1 / (1 + (2 * detunings / widths[:, None]) ** 2)
+    shapes -= shapes.mean(axis=1, keepdims=True)
+    overlaps, norms = shapes @ profile, (shapes**2).sum(axis=1)
+    best = np.argmax(overlaps**2 / norms)
+    fitted = profile.mean() + overlaps[best] / norms[best] * shapes[best]
+    return SidebandFit(detunings, profile, fitted, float(fitted[40]), float(widths[best]))
+
+
+def sideband_ratio(apparatus: Apparatus, populations: Floats, *, noise: bool = True) -> float:
+    """n̄ = P_red / (P_blue − P_red), from the fitted heights of the first sidebands.
+
+    Without noise it is exact for a thermal state, which cooling does not leave. The noise floor
+    counts towards both heights, so the ground state reads about ε. It is infinite if the red
+    sideband is not the weaker one.
+    """
+    red, blue = (fit_sideband(apparatus, populations, k, noise=noise).height for k in (-1, 1))
+    return red / (blue - red) if blue > red else math.inf

@@ -1,0 +1,115 @@
+"""The landscape round a schedule: maps over the 854's settings, and tolerance windows."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, fields
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from sim._types import Floats, choice, number
+from sim.ion.apparatus import Apparatus
+from sim.ion.atom import LINEWIDTH_854
+from sim.schedule import Continuous, Schedule
+from sim.search.goal import OBJECTIVES
+from sim.solvers.errors import Errors
+from sim.solvers.simulation import simulate
+
+_TOLERANCE = 1e-5  # of the Fock cut-off: finer than any plot or window
+
+
+@dataclass(frozen=True, eq=False)
+class CoolingMap:
+    """P0 and n̄ over a grid, indexed ``[detuning, rabi]`` as ``pcolormesh(rabi, detuning, …)``."""
+
+    rabi_854: Floats
+    detuning_854: Floats
+    ground: Floats
+    nbar: Floats
+
+
+def cooling_map(
+    apparatus: Apparatus,
+    *,
+    time: float,
+    rabi_854: ArrayLike,
+    detuning_854: ArrayLike = (0.0,),
+    order: int = 1,
+    model: str = "realistic",
+    initial: ArrayLike | None = None,
+) -> CoolingMap:
+    """One continuous stage of `time`, for every 854 Rabi frequency and detuning (Hz).
+
+    The 729 follows the light shift. The default single detuning gives the slice on resonance.
+    """
+    rabis, detunings = (np.ravel(np.asarray(v, dtype=float)) for v in (rabi_854, detuning_854))
+    values = np.empty((2, len(detunings), len(rabis)))
+    for i, j in np.ndindex(len(detunings), len(rabis)):
+        # Without Stark shifts, nothing tells one side of the resonance from the other.
+        mirrors = np.flatnonzero(np.isclose(detunings[:i], -detunings[i], rtol=1e-12))
+        if mirrors.size and model != "realistic":
+            values[:, i, j] = values[:, mirrors[0], j]
+            continue
+        stage = Continuous(order, time, rabis[j], detunings[i])
+        result = simulate(apparatus, [stage], model, initial=initial, tolerance=_TOLERANCE)
+        values[:, i, j] = result.ground, result.nbar
+    return CoolingMap(rabis, detunings, *values)
+
+
+@dataclass(frozen=True)
+class Window:
+    """How far a setting may be off: from `low` (negative) to `high`. An open end is infinite."""
+
+    low: float
+    high: float
+
+
+def tolerance_window(
+    apparatus: Apparatus,
+    stages: Schedule,
+    *,
+    margin: float = 0.1,
+    objective: str = "ground",
+    model: str = "realistic",
+) -> dict[str, Window]:
+    """For each setting alone, the errors that raise 1 − P0, or n̄, by less than the share `margin`.
+
+    The keys and units are those of `Uncertainty`: detunings in Hz, and the rest as fractions. The
+    729 does not follow a light shift that an error in the 854 causes. The search stops at −90 %,
+    +100 %, a quarter of the mode frequency for the 729, and two linewidths for the 854.
+    """
+    number("margin", margin, positive=True)
+    choice("objective", objective, OBJECTIVES)
+
+    def loss(errors: Errors) -> float:
+        seen = [errors.stage(stage) for stage in stages]
+        result = simulate(errors.apparatus(apparatus), seen, model, tolerance=_TOLERANCE / 10)
+        return result.nbar if objective == "nbar" else 1 - result.ground
+
+    nominal = loss(Errors())
+    spans = {"detuning_729": apparatus.mode_frequency / 4, "detuning_854": 2 * LINEWIDTH_854}
+    uses_854 = any(isinstance(stage, Continuous) for stage in stages)
+    windows = {}
+    for name in (field.name for field in fields(Errors)):
+        if name.endswith("854") and not uses_854:
+            windows[name] = Window(-math.inf, math.inf)
+            continue
+
+        def excess(error: float, name: str = name) -> float:
+            return loss(Errors(**{name: error})) - (1 + margin) * nominal - 1e-12
+
+        ends = (-spans.get(name, 0.9), spans.get(name, 1.0))
+        windows[name] = Window(*(_edge(excess, end) for end in ends))
+    return windows
+
+
+def _edge(excess: Callable[[float], float], end: float) -> float:
+    """The first zero of `excess` on the way from 0, where it is negative, to `end`."""
+    from scipy.optimize import brentq
+
+    inside = 0.0
+    for outside in end * 3.0 ** np.arange(-4, 1):
+        if excess(outside) > 0:
+            return float(brentq(excess, inside, outside, xtol=abs(outside) / 1000, rtol=5e-3))
+        inside = outside
+    return math.copysign(math.inf, end)

@@ -1,0 +1,1 @@
+"""A schedule goes in, and Fock populations come out."""

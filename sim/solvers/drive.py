@@ -1,0 +1,200 @@
+"""The `realistic` model of the 729 and the 854 together.
+
+Level 2 is eliminated. A 729 sideband that is Δ from the bare resonance then has the response 1/z,
+
+    z = πΔν − iΔ + (Ω854/2)² / (Γ/2 − i(Δ + δ854)).
+
+The nearest sideband keeps its Bloch equations. Every other one becomes a rate Ω²/2·Re(1/z) and a
+Stark shift Ω²/4·Im(1/z). Level 1 decays through the banded recoil kernels.
+"""
+
+import math
+from functools import lru_cache
+
+import numpy as np
+
+from sim._types import TWO_PI, Complexes, Floats
+from sim.ion.apparatus import Apparatus
+from sim.ion.atom import GAMMA, GAMMA_10, GAMMA_20, GAMMA_21, WAVELENGTH_393, WAVELENGTH_854
+from sim.ion.fock import spectrum
+from sim.solvers import band, motion
+from sim.solvers.krylov import Resolvent, evolve
+from sim.solvers.pulse import nearest_sideband
+
+_TOLERANCE = 1e-6
+_DIRECTIONS = 4  # enough for the interference terms, which are a correction
+_ADIABATIC = 20  # this many Rabi frequencies from resonance, the nearest sideband is a rate too
+
+
+class Drive:
+    """Both lasers on for `time`, and then a quench: a linear map of Fock populations.
+
+    Arguments are in Hz, and `detuning` is counted from the unshifted carrier.
+    """
+
+    def __init__(
+        self,
+        apparatus: Apparatus,
+        rabi: float,
+        detuning: float,
+        rabi_854: float,
+        detuning_854: float,
+        time: float,
+        size: int,
+    ) -> None:
+        self._time, self._quench = time, motion.quench(apparatus, size)
+        self._factors: tuple[float, Floats, Floats] | None = None
+        omega, noise = TWO_PI * apparatus.mode_frequency, math.pi * apparatus.linewidth_729
+        pump, pump_detuning = math.pi * rabi_854, TWO_PI * detuning_854
+
+        table = spectrum(apparatus.eta_729, size)
+        width = band.half_width(table)
+        elements = math.pi * rabi * table * band.neighbours(np.ones(size), width)
+        gaps = TWO_PI * detuning - omega * np.arange(-width, width + 1)
+        response = 1 / (GAMMA / 2 - 1j * (gaps + pump_detuning))
+        z = noise + GAMMA_10 / 2 - 1j * gaps + pump**2 * response
+
+        # The 854 line as each Fock state sees it, with its own Doppler sidebands.
+        doppler = spectrum(apparatus.eta_854, size) ** 2
+        lines = pump_detuning - omega * (np.arange(doppler.shape[1]) - band.half_width(doppler))
+        saturation = doppler @ (pump**2 / (GAMMA**2 / 4 + lines**2))
+        upper = saturation / (1 + 2 * saturation)  # the share of levels 1 and 2 that is in 2
+        decay = GAMMA_10 + GAMMA_20 * upper
+
+        shifted = gaps[width] - (pump**2 * response[width]).imag
+        order = nearest_sideband(apparatus, shifted / TWO_PI, size)
+        low, high, driven = max(0, -order), size - max(0, order), width + order
+        self._ground = slice(2 * low, 2 * high, 2)
+        self._excited = slice(2 * (low + order) + 1, 2 * (high + order), 2)
+        partners = slice(low + order, high + order)
+
+        # Averaging a rate over the stage keeps the transient that switching the light on causes.
+        # What the 854 scatters from a sideband that is off resonance goes straight back to level
+        # 0. Only the rest, which is due to laser noise and that transient, excites level 1.
+        total = 2 * _mean_response(z, time)
+        emitted = math.sqrt(GAMMA) * pump * response / z
+        emitted *= np.sqrt(np.minimum(1, total / (np.abs(emitted) ** 2 + 1e-300)))
+        real = np.maximum(total - np.abs(emitted) ** 2, 0)
+        shifts, virtual = (1 / z).imag, (1 / z).imag ** 2
+        self._coupling = math.sqrt(2) * elements[low:high, driven]
+        if abs(z[driven].imag) > _ADIABATIC * math.sqrt(2) * np.abs(self._coupling).max():
+            self._coupling = np.zeros(high - low)
+        else:
+            total[driven] = real[driven] = shifts[driven] = virtual[driven] = 0
+        up = elements**2
+        down = band.transpose(up)[:, ::-1]
+        both = up[low:high] + down[partners]
+
+        line = doppler[partners] @ (pump**2 / (GAMMA / 2 - 1j * (gaps[driven] + lines)))
+        own = z[driven] + line - pump**2 * response[driven]
+        self._damping = own.real + both @ total / 2
+        self._detuning = own.imag - both @ shifts
+        decay[partners] /= 1 + both @ virtual
+
+        # The nearest sideband interferes with the others too, less so as it saturates.
+        amplitudes = elements * emitted
+        resolved = self._coupling.any()
+        if resolved:
+            own = self._damping + 1j * self._detuning
+            pumping = self._coupling**2 * (1 / own).real
+            unsaturated = decay[partners] / (decay[partners] + pumping)
+            amplitudes[low:high, driven] *= unsaturated * z[driven] / own
+        scattering = _scattering(apparatus, amplitudes, driven if resolved else None)
+        rates, back = up * real, (down * real)[:, ::-1]
+
+        out = motion.kick(apparatus, WAVELENGTH_393, size)
+        again = motion.kick(apparatus, WAVELENGTH_854, size)
+        reach = max(width, band.half_width(out))
+        heating = apparatus.heating_rate * (np.arange(size)[:, None] + np.array([0.0, 0.0, 1.0]))
+        heating = band.resize(heating, reach)
+        generator = np.zeros((size, 2, 4 * reach + 3))
+        generator[:, 0, 1::2] = heating + band.resize(scattering, reach)
+        generator[:, 0, 2::2] = band.resize(rates, reach)
+        generator[:, 1, 1::2] = heating + band.resize(GAMMA_21 * upper[:, None] * again, reach)
+        generator[:, 1, :-1:2] = band.resize(back, reach) + band.resize(decay[:, None] * out, reach)
+        self._generator = band.conserve(generator.reshape(2 * size, -1), 0)
+
+    def forward(self, populations: Floats) -> Floats:
+        """The Fock populations at the end."""
+        ground, excited = self._evolve(populations, np.zeros(len(populations)), adjoint=False)
+        result = np.maximum(ground + band.apply(self._quench, excited), 0)
+        total = result.sum()
+        return result * (populations.sum() / total) if total else result
+
+    def backward(self, cost: Floats) -> Floats:
+        """For each starting state, the mean of `cost` at the end."""
+        excited = band.apply(band.transpose(self._quench), cost)
+        return self._evolve(cost, excited, adjoint=True)[0]
+
+    def _evolve(self, ground: Floats, excited: Floats, adjoint: bool) -> tuple[Floats, Floats]:
+        end = 2 * len(ground)
+        state = np.zeros(end + 2 * len(self._coupling))
+        state[:end:2], state[1:end:2] = ground, excited
+        state = evolve(lambda s: self._resolvent(s, adjoint), state, self._time, _TOLERANCE)
+        return state[:end:2], state[1:end:2]
+
+    def _resolvent(self, shift: float, adjoint: bool) -> Resolvent:
+        """σ·(σ − A)⁻¹. Solving for the coherences first leaves one banded system.
+
+        The Bloch terms are antisymmetric, so transposing them only changes a coherence's sign.
+        """
+        from scipy.linalg.lapack import dgbtrf, dgbtrs
+
+        ground, excited, coupling = self._ground, self._excited, self._coupling
+        end, width = len(self._generator), band.half_width(self._generator)
+        response = 1 / (shift + self._damping + 1j * self._detuning)
+        if self._factors is None or self._factors[0] != shift:
+            matrix = np.empty((end, 3 * width + 1))
+            np.negative(self._generator, out=matrix[:, width:])
+            rate, step = coupling**2 * response.real, excited.start - ground.start
+            matrix[:, 2 * width] += shift
+            for level, towards in ((ground, step), (excited, -step)):
+                matrix[level, 2 * width] += rate
+                matrix[level, 2 * width + towards] -= rate
+            factors, pivots, _ = dgbtrf(matrix.T, width, width, overwrite_ab=True)
+            self._factors = shift, factors, pivots
+        _, factors, pivots = self._factors
+        driven = coupling * response
+
+        def solve(state: Floats) -> Floats:
+            result = shift * state
+            levels, coherences = result[:end], result[end:].view(complex)
+            coherences *= response
+            flow = coupling * coherences.real
+            levels[ground] -= flow
+            levels[excited] += flow
+            levels[:] = dgbtrs(factors, width, width, levels, pivots, trans=adjoint)[0]
+            coherences += driven * (levels[ground] - levels[excited])
+            return result
+
+        return solve
+
+
+def _mean_response(z: Complexes, time: float) -> Floats:
+    """Re (1 − exp(−zt))/z, averaged over t from 0 to `time`."""
+    x = z * time
+    return time * np.where(np.abs(x) < 1e-4, 0.5, ((x + np.expm1(-x)) / x**2).real)
+
+
+def _scattering(apparatus: Apparatus, amplitudes: Complexes, driven: int | None) -> Floats:
+    """The rates of scattering from level 0 to level 0, less the `driven` sideband's own share.
+
+    A photon can be scattered through several sidebands of the 729 and leave the same Fock state
+    behind, so their amplitudes add. The cross terms raise the cooling limit by a quarter.
+    """
+    size, width = len(amplitudes), amplitudes.shape[1] // 2
+    kicks, probabilities = _kicks(apparatus, size)
+    paths = band.compose(np.stack([amplitudes.real, amplitudes.imag], axis=1), kicks)
+    np.square(paths, out=paths)
+    rates = (paths[:, 0] + paths[:, 1]) @ np.ones(_DIRECTIONS)
+    if driven is not None:
+        via = np.clip(np.arange(size) + driven - width, 0, size - 1)
+        own = np.abs(amplitudes[:, driven, None]) ** 2 * probabilities[via]
+        rates[:, driven : driven + own.shape[1]] -= own
+    return rates
+
+
+@lru_cache(maxsize=16)
+def _kicks(apparatus: Apparatus, size: int) -> tuple[Floats, Floats]:
+    kicks = motion.kick_amplitudes(apparatus, WAVELENGTH_393, size, _DIRECTIONS)
+    return kicks, (kicks**2).sum(axis=2)

@@ -1,0 +1,84 @@
+"""How a schedule fares when the lab is not quite what its calibrations say."""
+
+import math
+from dataclasses import astuple, dataclass, fields, replace
+
+import numpy as np
+
+from sim.hardware import Uncertainty
+from sim.ion.apparatus import Apparatus
+from sim.ion.atom import light_shift
+from sim.schedule import Continuous, Pulsed, Schedule
+from sim.solvers.simulation import Result, simulate
+
+# Five orthogonal columns of a Hadamard matrix: eight labs with the right means and covariances.
+_SIGNS = np.array(
+    [[(-1) ** (row & column).bit_count() for column in (1, 2, 7, 4, 3)] for row in range(8)]
+)
+_SMALLEST = 0.05  # a setting that is known to 100 % is still taken to be on
+
+
+@dataclass(frozen=True)
+class Errors:
+    """One way for the lab to be wrong. The fields are those of `Uncertainty`, with a sign."""
+
+    rabi_729: float = 0.0
+    detuning_729: float = 0.0
+    initial_nbar: float = 0.0
+    power_854: float = 0.0
+    detuning_854: float = 0.0
+
+    def apparatus(self, apparatus: Apparatus) -> Apparatus:
+        """The apparatus as it then is."""
+        return replace(
+            apparatus,
+            rabi_729=apparatus.rabi_729 * max(1 + self.rabi_729, _SMALLEST),
+            initial_nbar=apparatus.initial_nbar * max(1 + self.initial_nbar, 0),
+        )
+
+    def stage(self, stage: Pulsed | Continuous) -> Pulsed | Continuous:
+        """The stage as the ion then sees it. The 729 does not follow a wrong light shift."""
+        detuning = stage.detuning_729 + self.detuning_729
+        if isinstance(stage, Pulsed):
+            return replace(stage, detuning_729=detuning)
+        rabi = stage.rabi_854 * math.sqrt(max(1 + self.power_854, _SMALLEST))
+        detuning_854 = stage.detuning_854 + self.detuning_854
+        detuning += light_shift(stage.rabi_854, stage.detuning_854) - light_shift(
+            rabi, detuning_854
+        )
+        return replace(stage, rabi_854=rabi, detuning_854=detuning_854, detuning_729=detuning)
+
+
+def scenarios(uncertainty: Uncertainty | None) -> list[Errors]:
+    """Labs whose plain mean is, to second order, the mean over independent errors."""
+    if uncertainty is None:
+        return [Errors()]
+    return list(dict.fromkeys(Errors(*map(float, row * astuple(uncertainty))) for row in _SIGNS))
+
+
+@dataclass(frozen=True)
+class Sensitivity:
+    """The results with one setting too `low` and too `high` by `sigma`, and the rest right."""
+
+    sigma: float
+    low: Result
+    high: Result
+
+
+def sensitivity(
+    apparatus: Apparatus, stages: Schedule, uncertainty: Uncertainty, model: str = "realistic"
+) -> dict[str, Sensitivity]:
+    """What an error of one standard deviation does, for each field of `uncertainty`."""
+    known: dict[object, Result] = {}
+
+    def result(errors: Errors) -> Result:
+        lab = (errors.apparatus(apparatus), tuple(errors.stage(stage) for stage in stages))
+        if lab not in known:
+            known[lab] = simulate(*lab, model)
+        return known[lab]
+
+    found = {}
+    for name in (field.name for field in fields(uncertainty)):
+        sigma = getattr(uncertainty, name)
+        found[name] = Sensitivity(sigma, *(result(Errors(**{name: s})) for s in (-sigma, sigma)))
+    return found

@@ -1,0 +1,67 @@
+"""The fast engine: each model's stages as maps of Fock populations."""
+
+from typing import Protocol
+
+import numpy as np
+
+from sim._types import Floats
+from sim.ion.apparatus import Apparatus
+from sim.ion.atom import light_shift
+from sim.ion.fock import coupling
+from sim.schedule import Continuous, Pulsed, Stage
+from sim.solvers import light
+from sim.solvers.drive import Drive
+from sim.solvers.ladder import Ladder
+
+
+class LinearMap(Protocol):
+    """A stage that can carry populations forwards, and a cost on them backwards."""
+
+    def forward(self, populations: Floats) -> Floats: ...
+
+    def backward(self, cost: Floats) -> Floats: ...
+
+
+def laser_detuning(apparatus: Apparatus, stage: Stage) -> float:
+    """The 729's detuning from the unshifted carrier, in Hz."""
+    shift = 0.0 if isinstance(stage, Pulsed) else light_shift(stage.rabi_854, stage.detuning_854)
+    return float(stage.detuning_729 + shift - stage.order * apparatus.mode_frequency)
+
+
+def continuous_map(apparatus: Apparatus, stage: Continuous, model: str, size: int) -> LinearMap:
+    """A continuous stage of `model`, on `size` Fock states."""
+    if model != "realistic":
+        return Ladder(apparatus, stage, size, published=model == "published")
+    rabi, detuning = apparatus.rabi_729, laser_detuning(apparatus, stage)
+    return Drive(
+        apparatus, rabi, detuning, stage.rabi_854, stage.detuning_854, stage.duration, size
+    )
+
+
+def flopping(apparatus: Apparatus, order: int, detuning: float, size: int) -> tuple[Floats, Floats]:
+    """A and W such that an ideal pulse moves A·sin²(W·τ) of each state down by `order`."""
+    rabi = apparatus.rabi_729 * coupling(apparatus.eta_729, -order, size)
+    total = np.hypot(rabi, detuning)
+    return (rabi / (total + 1e-300)) ** 2, np.pi * total
+
+
+def advance(apparatus: Apparatus, stage: Stage, model: str, populations: Floats) -> Floats:
+    """The populations after `stage`."""
+    size = len(populations)
+    if isinstance(stage, Continuous):
+        return continuous_map(apparatus, stage, model, size).forward(populations)
+    if model == "realistic":
+        rabi, detuning = apparatus.rabi_729, laser_detuning(apparatus, stage)
+        empty = np.zeros(size)
+        for time in stage.times:
+            ground, excited = light.pulse(
+                apparatus, populations, empty, rabi=rabi, detuning=detuning, time=time
+            )
+            populations = ground + light.recoil(apparatus, excited)
+        return populations
+    amplitude, frequency = flopping(apparatus, stage.order, stage.detuning_729, size)
+    for time in stage.times:
+        moved = populations * amplitude * np.sin(frequency * time) ** 2
+        populations = populations - moved
+        populations[: -stage.order] += moved[stage.order :]
+    return populations
