@@ -101,4 +101,4 @@ def test_the_example_lab_toml_shows_every_key_at_its_default():
     shown, defaults = Config.model_validate(example), Config()
     for name in Config.model_fields:
         assert example[name].keys() == type(getattr(defaults, name)).model_fields.keys()
-        assert name == "wiring" or getattr(shown, name) == getattr(defaults, name)
+        assert name in ("wiring", "limits") or getattr(shown, name) == getattr(defaults, name)

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BeforeValidator, model_validator
+from pydantic import BeforeValidator, StrictBool, model_validator
 
 from sbc_lab.errors import InputError
 from sbc_lab.validation import Table, quantity, read_versioned, validate, whole
@@ -31,6 +31,10 @@ Delay = Annotated[float, quantity("s", 0, 0.1)]
 Duration = Annotated[float, quantity("s", 1e-7, 0.1)]
 Fraction = Annotated[float, quantity("", 0, 1)]
 Age = Annotated[float, quantity("s", 1, 1e8)]
+
+# A key of [wiring] → the table that has that part's limits.
+LIMITED_PARTS = {f"dds_{beam}": f"laser_{beam}" for beam in ("729", "854", "397", "866", "sigma")}
+LIMITED_PARTS |= {"dds_eom": "pdh", "amplifier_gate": "amplifier"}
 
 
 def parse_orders(value: object) -> tuple[int, ...]:
@@ -68,7 +72,13 @@ class Channel(Table):
         return self
 
 
-class Laser729(Channel):
+class Beam(Channel):
+    """A beam that an AOM switches. `delay` is from an RF edge to the light's."""
+
+    delay: Annotated[float, quantity("s", 0, 1e-3)] = 0.0
+
+
+class Laser729(Beam):
     rabi: Rabi729 = 50e3
     probe_rabi: Rabi729 = 70e3
     linewidth: Linewidth = 1e3
@@ -83,7 +93,7 @@ class Laser729(Channel):
     max_frequency: Radio = 250e6
 
 
-class Laser854(Channel):
+class Laser854(Beam):
     angle: Annotated[float, quantity("deg", 0, 90)] = 45.0
     alpha: Alpha = 6.6e8
     resonance: Radio = 200e6
@@ -104,6 +114,28 @@ class Laser854(Channel):
         if not self.min_power <= self.quench_power <= self.max_power:
             raise InputError("quench_power must lie between min_power and max_power")
         return self
+
+
+class Laser397(Beam):
+    """On a plain TTL only `delay` counts. The same holds for a `Lamp`."""
+
+    doppler_frequency: Radio = 205e6
+    doppler_amplitude: Amplitude = 0.4
+    detection_frequency: Radio = 210e6
+    detection_amplitude: Amplitude = 0.5
+    rescue_frequency: Radio = 180e6
+    rescue_amplitude: Amplitude = 0.8
+    min_frequency: Radio = 170e6
+    max_frequency: Radio = 230e6
+
+
+class Lamp(Beam):
+    """A beam with one setting: the 866, or the σ-polarised 397."""
+
+    frequency: Radio = 80e6
+    amplitude: Amplitude = 0.5
+    min_frequency: Radio = 70e6
+    max_frequency: Radio = 90e6
 
 
 class Pdh(Channel):
@@ -133,6 +165,7 @@ class Doppler(Table):
 
 
 class Pumping(Table):
+    method: Literal["729", "sigma"] = "729"
     rabi: Rabi729 = 150e3
     time: Duration = 100e-6
     repump_time: Duration = 30e-6
@@ -159,9 +192,15 @@ class Wiring(Table):
 
     dds_729: str = "dds_729"
     dds_854: str = "dds_854"
+    dds_397: str = ""
+    dds_866: str = ""
+    dds_sigma: str = ""
     dds_eom: str = "dds_eom"
+    ttl_729: str = ""
+    ttl_854: str = ""
     ttl_397: str = "ttl_397"
     ttl_866: str = "ttl_866"
+    ttl_sigma: str = ""
     shutter_854: str = "shutter_854"
     amplifier_gate: str = "amplifier_gate"
     pmt: str = "pmt"
@@ -171,6 +210,21 @@ class Wiring(Table):
     power_meter: str = ""
     active_low: tuple[str, ...] = ()
     shared_cards: tuple[str, ...] = ()
+    profile: Annotated[int, whole(0, 7)] = 7
+
+    @model_validator(mode="before")
+    @classmethod
+    def _no_ttl_unasked(cls, given: Any) -> Any:
+        """A beam on a DDS has a TTL of its own only if lab.toml names one."""
+        if not isinstance(given, dict):
+            return given
+        return {f"ttl_{beam}": "" for beam in ("397", "866") if given.get(f"dds_{beam}")} | given
+
+
+class Limits(Table):
+    """A lab.toml from before `checked` existed leaves it out."""
+
+    checked: StrictBool | None = None
 
 
 class MaxAge(Table):
@@ -203,9 +257,13 @@ class Drift(Table):
 
 
 class Config(Table):
+    limits: Limits = Limits.model_construct()
     mode: Mode = Mode.model_construct()
     laser_729: Laser729 = Laser729.model_construct()
     laser_854: Laser854 = Laser854.model_construct()
+    laser_397: Laser397 = Laser397.model_construct()
+    laser_866: Lamp = Lamp.model_construct()
+    laser_sigma: Lamp = Lamp.model_construct()
     pdh: Pdh = Pdh.model_construct()
     shutter: Shutter = Shutter.model_construct()
     amplifier: Amplifier = Amplifier.model_construct()
@@ -228,11 +286,10 @@ class Config(Table):
         """The hardware limits that lab.toml leaves out, so that they are the example's."""
         return [
             f"{name}.{key}"
-            for name, table in self
-            for key, _ in table
-            if isinstance(table, Channel | Amplifier)
-            and key.startswith(("min_", "max_"))
-            and key not in table.model_fields_set
+            for wire, name in LIMITED_PARTS.items()
+            if getattr(self.wiring, wire)
+            for key, _ in getattr(self, name)
+            if key.startswith(("min_", "max_")) and key not in getattr(self, name).model_fields_set
         ]
 
 
