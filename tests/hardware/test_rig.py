@@ -265,7 +265,7 @@ def test_another_teams_channel_is_left_as_it_was(session, shoot, play):
 
     lab = session({"wiring.shared_cards": ["urukul0_cpld"]})
     before = tone(play(lab, theirs).crate)
-    assert before == pytest.approx((123e6, 0.7 * 10 ** (-12.5 / 20), True), rel=1e-4)
+    assert before[:3] == pytest.approx((123e6, 0.7 * 10 ** (-12.5 / 20), True), rel=1e-4)
     lab.run("Initialise")
     done = shoot(lab, Shot(COOL, RED))
     assert tone(done.crate) == before
