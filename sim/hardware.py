@@ -16,7 +16,8 @@ class Hardware:
     Times are multiples of `resolution` and at least `min_time`. Each pulse is followed by
     `quench_time`, each change of a DDS setting takes `write_time`, and optical pumping is
     repeated for `repump_time` after every `repump_interval` of 729 time. `fixed_time` is what
-    any schedule costs: the final quench and pumping.
+    any schedule costs: the final quench and pumping. `dark_time` lies between the last cooling
+    pulse and the probe; the ion only heats in it, and the optimisers' results include that.
     """
 
     resolution: float = 8e-9
@@ -28,11 +29,12 @@ class Hardware:
     repump_interval: float = 500e-6
     repump_time: float = 30e-6
     fixed_time: float = 37e-6
+    dark_time: float = 0.0
 
     def __post_init__(self) -> None:
         for name in ("resolution", "min_time", "repump_interval"):
             check(self, name, positive=True)
-        for name in ("quench_time", "write_time", "repump_time", "fixed_time"):
+        for name in ("quench_time", "write_time", "repump_time", "fixed_time", "dark_time"):
             check(self, name, 0)
         object.__setattr__(self, "max_pulses", whole("max_pulses", self.max_pulses, 1))
         limits = tuple(number("rabi_854_range", v, positive=True) for v in self.rabi_854_range)

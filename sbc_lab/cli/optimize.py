@@ -105,7 +105,9 @@ def command(
                 best = sim.optimize_continuous(apparatus, **keywords)
         except sim.UnreachableTarget as error:
             raise LabError(f"--{error}") from None
-        errors = sim.sensitivity(apparatus, best.stages, uncertainty, model)
+        errors = sim.sensitivity(
+            apparatus, best.stages, uncertainty, model, wait=opened.hardware.dark_time
+        )
 
     if save is not None:
         write_schedule(save, best.stages)

@@ -62,7 +62,15 @@ def command(
     with refusals(str(file)), warnings.catch_warnings():
         # The estimate of a long run has to appear before the run, and without a traceback's look.
         warnings.showwarning = lambda message, *_, **__: common.warn(str(message))
-        result = sim.simulate(opened.apparatus, stages, model, engine, tolerance=share, times=times)
+        result = sim.simulate(
+            opened.apparatus,
+            stages,
+            model,
+            engine,
+            tolerance=share,
+            times=times,
+            wait=opened.hardware.dark_time,
+        )
 
     for message in result.warnings:
         common.warn(message)

@@ -43,7 +43,10 @@ _MAX_TIME = 1.0
 
 @dataclass(frozen=True)
 class Optimum:
-    """The best `stages` found, and the `result` of simulating them on the nominal apparatus."""
+    """The best `stages` found, and the `result` of simulating them on the nominal apparatus.
+
+    The result includes the heating in the hardware's `dark_time`.
+    """
 
     stages: tuple[Stage, ...]
     result: Result
@@ -146,8 +149,9 @@ def _most_cycles(apparatus: Apparatus, time: float | None) -> float:
 
 
 def _optimum(problem: "Problem", stages: tuple[Stage, ...]) -> Optimum:
+    same = problem.apparatus, stages, problem.model
     return Optimum(
-        stages, simulate(problem.apparatus, stages, problem.model, initial=problem.initial)
+        stages, simulate(*same, initial=problem.initial, wait=problem.hardware.dark_time)
     )
 
 

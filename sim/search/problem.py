@@ -102,6 +102,8 @@ class Problem:
         self.cost = (
             np.arange(float(size)) if objective == "nbar" else np.sign(np.arange(float(size)))
         )
+        if realistic:  # Heating is its own adjoint.
+            self.cost = motion.diffuse(self.cost, apparatus.heating_rate * hardware.dark_time)
 
         self.pi_time, self.detuning = cache(self._pi_time), cache(self._detuning)
         self.labs = [_Lab(self, errors) for errors in scenarios(robust)]
@@ -168,6 +170,7 @@ class Problem:
                 self.model,
                 initial=self.initial,
                 tolerance=max(TOLERANCE, self._ignored),
+                wait=self.hardware.dark_time,
             )
             for lab in self.labs
         ]

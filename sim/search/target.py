@@ -86,7 +86,8 @@ def shortest(
 def _unreachable(problem: Problem, target: float, stages: tuple[Stage, ...]) -> UnreachableTarget:
     """Name what costs the best schedule most, by taking each cause away in turn."""
     apparatus, model, initial = problem.apparatus, problem.model, problem.initial
-    result = simulate(apparatus, stages, model, initial=initial)
+    wait = problem.hardware.dark_time
+    result = simulate(apparatus, stages, model, initial=initial, wait=wait)
     ground = 1 - problem.exact_loss(stages)
     orders = sorted({stage.order for stage in stages})
     causes = {}
@@ -106,7 +107,9 @@ def _unreachable(problem: Problem, target: float, stages: tuple[Stage, ...]) -> 
         )
     if model == "realistic":
         quiet = replace(apparatus, heating_rate=0), replace(apparatus, linewidth_729=0)
-        cold, narrow = (simulate(a, stages, model, initial=initial).ground for a in quiet)
+        cold, narrow = (
+            simulate(a, stages, model, initial=initial, wait=wait).ground for a in quiet
+        )
         causes[f"heating, at {apparatus.heating_rate:g} quanta/s"] = cold - result.ground
         causes[f"the 729 linewidth, {apparatus.linewidth_729:g} Hz"] = narrow - result.ground
         still = replace(apparatus, heating_rate=0, linewidth_729=0)

@@ -66,15 +66,23 @@ class Sensitivity:
 
 
 def sensitivity(
-    apparatus: Apparatus, stages: Schedule, uncertainty: Uncertainty, model: str = "realistic"
+    apparatus: Apparatus,
+    stages: Schedule,
+    uncertainty: Uncertainty,
+    model: str = "realistic",
+    *,
+    wait: float = 0.0,
 ) -> dict[str, Sensitivity]:
-    """What an error of one standard deviation does, for each field of `uncertainty`."""
+    """What an error of one standard deviation does, for each field of `uncertainty`.
+
+    `wait` is as for `simulate`.
+    """
     known: dict[object, Result] = {}
 
     def result(errors: Errors) -> Result:
         lab = (errors.apparatus(apparatus), tuple(errors.stage(stage) for stage in stages))
         if lab not in known:
-            known[lab] = simulate(*lab, model)
+            known[lab] = simulate(*lab, model, wait=wait)
         return known[lab]
 
     found = {}

@@ -7,13 +7,22 @@ from functools import cached_property, partial
 import numpy as np
 from numpy.typing import ArrayLike
 
-from sim._types import Floats, choice, whole
+from sim._types import Floats, choice, number, whole
 from sim.ion.apparatus import Apparatus
 from sim.ion.atom import WAVELENGTH_393, lamb_dicke
 from sim.ion.fock import TOLERANCE, cutoff, reach, thermal
 from sim.ion.thermometry import sideband_ratio
-from sim.schedule import MAX_ORDER, Continuous, Pulsed, Schedule, Stage, cooling_time, truncate
-from sim.solvers import fast
+from sim.schedule import (
+    MAX_ORDER,
+    MAX_TIME,
+    Continuous,
+    Pulsed,
+    Schedule,
+    Stage,
+    cooling_time,
+    truncate,
+)
+from sim.solvers import fast, light
 from sim.solvers.validity import caveats
 from sim.threads import one_thread
 
@@ -69,6 +78,7 @@ def simulate(
     tolerance: float | None = None,
     size: int | None = None,
     times: ArrayLike = (),
+    wait: float = 0.0,
 ) -> Result:
     """Play `stages` on a thermal ion, or on the Fock populations `initial`.
 
@@ -78,10 +88,12 @@ def simulate(
 
     The Fock cut-off leaves out at most `tolerance` (1e-8 by default; 1e-6 for QuTiP, and 1e-4 for
     its `realistic` model), unless `size` sets it. For each of `times`, in seconds of 729 time,
-    ``result.history`` holds what stopping there and quenching would leave.
+    ``result.history`` holds what stopping there and quenching would leave. In the `realistic`
+    model every result includes the heating of a further `wait` seconds in the dark.
     """
     choice("model", model, MODELS)
     choice("engine", engine, ENGINES)
+    wait = number("wait", wait, 0, MAX_TIME) * (model == "realistic")
     stages = tuple(stages)
     if not all(isinstance(stage, Pulsed | Continuous) for stage in stages):
         raise ValueError("stages must be a sequence of Pulsed and Continuous")
@@ -91,8 +103,8 @@ def simulate(
 
     may_grow = size is None and model == "realistic" and engine == "fast"
     if size is None:
-        heat = apparatus.heating_rate * cooling_time(stages) if model == "realistic" else None
-        size = state_count(apparatus, initial, tolerance, heat)
+        heat = apparatus.heating_rate * (cooling_time(stages) + wait)
+        size = state_count(apparatus, initial, tolerance, heat if model == "realistic" else None)
     size = whole("size", size, MAX_ORDER + 1, _MAX_SIZE)
     advance = fast.advance
     if engine == "qutip":
@@ -104,7 +116,7 @@ def simulate(
     while True:
         start, left_out = starting_state(apparatus, initial, size)
         play = _player(partial(advance, apparatus, model=model), start)
-        final = play(stages)
+        final = light.heat(apparatus, play(stages), wait)
         spill = float((final - start)[-max(2, size // 10) :].sum())
         if spill <= max(tolerance, _SPILL) or model != "realistic":
             break
@@ -112,7 +124,9 @@ def simulate(
             left_out += spill
             break
         size *= 2
-    history = tuple(Result(apparatus, play(part), left_out) for part in schedules)
+    history = tuple(
+        Result(apparatus, light.heat(apparatus, play(part), wait), left_out) for part in schedules
+    )
     return Result(
         apparatus, final, left_out, (*caveats(apparatus, stages, model, left_out),), history
     )

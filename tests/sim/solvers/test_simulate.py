@@ -133,3 +133,24 @@ def test_bad_arguments_are_named(keywords):
 def test_more_states_than_memory_holds_are_refused():
     with pytest.raises(ValueError, match="too many"):
         sim.simulate(sim.Apparatus(mode_frequency=20e3, initial_nbar=1000), [])
+
+
+def test_a_wait_adds_its_quanta_to_every_realistic_result():
+    apparatus = sim.Apparatus(initial_nbar=1, heating_rate=200)
+    stages = [sim.Pulsed(1, 6, 40e-6)]
+    now, later = (sim.simulate(apparatus, stages, times=[1e-4], wait=t) for t in (0, 1e-3))
+    assert later.nbar - now.nbar == pytest.approx(0.2, abs=1e-5)
+    assert later.history[0].nbar - now.history[0].nbar == pytest.approx(0.2, abs=1e-5)
+    ideal = [sim.simulate(apparatus, stages, "ideal", wait=t).nbar for t in (0, 1e-3)]
+    assert ideal[0] == ideal[1]
+
+
+def test_a_target_is_met_after_the_dark_time():
+    apparatus, hardware = (
+        sim.Apparatus(initial_nbar=1, heating_rate=50),
+        sim.Hardware(dark_time=1e-3),
+    )
+    best = sim.optimize_pulsed(apparatus, target=0.9, hardware=hardware)
+    assert best.result.ground == sim.simulate(apparatus, best.stages, wait=1e-3).ground >= 0.9
+    errors = sim.sensitivity(apparatus, best.stages, sim.Uncertainty(0, 0, 0, 0, 0), wait=1e-3)
+    assert errors["rabi_729"].low.ground == best.result.ground
