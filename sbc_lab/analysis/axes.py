@@ -13,6 +13,10 @@ _BASES = ("s", "Hz", "W")
 _ANY_CASE = {
     unit.lower(): unit for unit in ("s", "ms", "us", "μs", "ns", "kHz", "MHz", "GHz", "uW", "μW")
 }
+_VALUE_UNITS = {
+    "rabi": "Hz", "resonance": "Hz", "frequency": "Hz", "detuning": "Hz", "alpha": "Hz/√W",
+    "rate": "1/s", "decay": "1/s", "heating_rate": "1/s", "coherence_time": "s", "phase": "deg",
+}  # fmt: skip
 _WORDS = {
     "nano": "n", "micro": "u", "milli": "m", "kilo": "k", "mega": "M", "giga": "G",
     "seconds?|secs": "s", "hertz|hz": "Hz", "watts?": "W", "percent|pct": "%",
@@ -58,6 +62,7 @@ AXES: dict[str, tuple[Axis, Axis]] = {
     "line": (_ANY, Axis("y", "", r"^y\b", any_unit=True)),
     "tail": (_TIME, EXCITATION),
     "fock": (_TIME, EXCITATION),
+    "ramsey": (Axis("Wait", "s", _TIMES, (0, 1)), EXCITATION),
 }
 
 
@@ -86,5 +91,4 @@ def value_unit(name: str, x_unit: str, y_unit: str) -> str:
         return f"{y_unit or 1}/{x_unit}" if x_unit else y_unit
     if name in ("intercept", "height", "offset", "amplitude", "final"):
         return y_unit
-    fixed = {"rabi": "Hz", "resonance": "Hz", "alpha": "Hz/√W", "rate": "1/s", "decay": "1/s"}
-    return fixed.get(name, "")
+    return _VALUE_UNITS.get(name, "")

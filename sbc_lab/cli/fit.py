@@ -18,12 +18,13 @@ if TYPE_CHECKING:
     Results = Sequence[tuple[Measurement, Fit]]
 
 # The fewest and most tables that a kind takes, where that is not one.
-_FILES = {"sidebands": (2, 2), "ratio": (2, 2), "flop": (1, 6), "tail": (1, 6)}
+_FILES = {"sidebands": (2, 2), "ratio": (2, 2), "ramsey": (2, 2), "flop": (1, 6), "tail": (1, 6)}
 _USED_BY = {
     "order": ("flop",),
     "rabi": ("flop", "fock"),
     "levels": ("fock",),
     "floor": ("tail",),
+    "extra": ("ramsey",),
 }
 
 
@@ -38,7 +39,8 @@ def command(
         typer.Argument(
             metavar="[KIND] FILE...",
             help="flop, sidebands or ratio (red file, blue file), peak, dip, light-shift, power, "
-            "cooling-curve, line, tail (a file per order) or fock. A result file needs no kind.",
+            "cooling-curve, line, tail (a file per order), fock or ramsey (0° file, 90° file). "
+            "A result file needs no kind.",
         ),
     ],
     shots: Annotated[
@@ -75,6 +77,9 @@ def command(
     floor: Annotated[
         float | None, typer.Option(metavar="P", help="tail: the background excitation.")
     ] = None,
+    extra: Annotated[
+        str | None, typer.Option(metavar="T", help="ramsey: what the pulses add to each wait.")
+    ] = None,
     plot: PlotOption = None,
     lab: common.LabOption = None,
     settings: common.SetOption = None,
@@ -90,7 +95,7 @@ def command(
     kind, paths = _split_arguments(arguments)
     mark = None if decimal is None else {Decimal.POINT: ".", Decimal.COMMA: ","}[decimal]
     told = TableOptions(shots, x_unit, y_unit, columns, mark)
-    given = {"order": order or None, "rabi": rabi, "levels": levels, "floor": floor}
+    given = {"order": order or None, "rabi": rabi, "levels": levels, "floor": floor, "extra": extra}
     options: dict[str, Any] = {name: value for name, value in given.items() if value is not None}
 
     if all(map(is_result_file, paths)):
@@ -104,6 +109,8 @@ def command(
             options["rabi"] = common.option_quantity("--rabi", rabi, "Hz", 1, 1e8)
         if floor is not None:
             options["floor"] = common.option_quantity("--floor", str(floor), "", 0, 0.5)
+        if extra is not None:
+            options["extra"] = common.option_quantity("--extra", extra, "s", 0, 1)
         if apparatus is not None and kind in ("flop", "fock"):
             options["eta"] = apparatus.eta_729
             if kind == "fock":
@@ -153,7 +160,8 @@ def _check_tables(kind: str | None, paths: Sequence[Path], options: dict[str, An
         )
     fewest, most = _FILES.get(kind, (1, 1))
     if not fewest <= len(paths) <= most:
-        wanted = {1: "one file", 2: "two files, red then blue"}.get(most, f"up to {most} files")
+        pair = "0° then 90°" if kind == "ramsey" else "red then blue"
+        wanted = {1: "one file", 2: f"two files, {pair}"}.get(most, f"up to {most} files")
         raise InputError(f"{kind} takes {wanted}, not {len(paths)}.")
     for name in options:
         if kind not in _USED_BY[name]:
@@ -175,6 +183,10 @@ def _as_json(measurement: "Measurement", fit: "Fit") -> dict[str, Any]:
             name: {**value._asdict(), "unit": value_unit(name, *units)}
             for name, value in fit.values.items()
         },
+        "bounds": {
+            name: {**bound._asdict(), "unit": value_unit(name, *units)}
+            for name, bound in fit.bounds.items()
+        },
         "points": sum(len(series.y) for series in fit.series),
         **{
             key: getattr(fit, key)
@@ -189,9 +201,10 @@ def _print(measurement: "Measurement", fit: "Fit") -> None:
 
     name = "".join(c if c.isprintable() else " " for c in measurement.name)
     typer.echo(f"{name}: {fit.verdict}")
-    if fit.determined:
-        units = measurement.x_unit, measurement.y_unit
-        rows = [(n, show_with_error(*v, value_unit(n, *units))) for n, v in fit.values.items()]
+    units = measurement.x_unit, measurement.y_unit
+    rows = [(n, show_with_error(*v, value_unit(n, *units))) for n, v in fit.values.items()]
+    rows += [(n, f"not determined: {b.show(value_unit(n, *units))}") for n, b in fit.bounds.items()]
+    if rows:
         common.print_table([measurement.kind, "value ± error"], rows)
     if "eta" in measurement.options:
         typer.echo(

@@ -5,7 +5,7 @@ A fit never raises on poor data: it returns a `Fit` without values, and the reas
 
 from collections.abc import Callable
 
-from sbc_lab.analysis.fits.data import Fit, Series, Value, binomial_error
+from sbc_lab.analysis.fits.data import Bound, Fit, Series, Value, binomial_error
 from sbc_lab.analysis.fits.engine import fit_model
 from sbc_lab.analysis.fits.exponential import exponential
 from sbc_lab.analysis.fits.flop import flop
@@ -14,6 +14,7 @@ from sbc_lab.analysis.fits.light_shift import light_shift
 from sbc_lab.analysis.fits.line import line
 from sbc_lab.analysis.fits.lorentzian import dip, peak
 from sbc_lab.analysis.fits.power import power
+from sbc_lab.analysis.fits.ramsey import ramsey
 from sbc_lab.analysis.fits.ratio import ratio
 from sbc_lab.analysis.fits.sidebands import sidebands
 from sbc_lab.analysis.fits.tail import tail
@@ -31,11 +32,13 @@ KINDS: dict[str, Callable[..., Fit]] = {
     "line": line,
     "tail": tail,
     "fock": fock,
+    "ramsey": ramsey,
 }
 """The fits that take `Series`, by the name that result files and ``sbc-lab fit`` use."""
 
 __all__ = [
     "KINDS",
+    "Bound",
     "Fit",
     "Series",
     "Value",
@@ -49,6 +52,7 @@ __all__ = [
     "line",
     "peak",
     "power",
+    "ramsey",
     "ratio",
     "sidebands",
     "tail",

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from sbc_lab.errors import InputError
+from sbc_lab.units import show
 from sim.threads import one_thread
 
 Array = NDArray[np.float64]
@@ -90,9 +91,26 @@ class Value(NamedTuple):
     error: float
 
 
+class Bound(NamedTuple):
+    """The range that the data allow, at two sigma, for a number that they do not determine."""
+
+    low: float = -math.inf
+    high: float = math.inf
+
+    def show(self, unit: str = "") -> str:
+        """The range in words, such as ``above 3.2 ms``."""
+        low, high = (show(end, unit, 2) for end in self)
+        if math.isinf(self.high):
+            return "any value" if math.isinf(self.low) else f"above {low}"
+        return f"below {high}" if math.isinf(self.low) else f"between {low} and {high}"
+
+
 @dataclass(frozen=True)
 class Fit:
-    """The outcome of a fit. Without values, `reason` says why there are none."""
+    """The outcome of a fit. Without values, `reason` says why there are none.
+
+    A result that the data leave open is missing from `values`, and has its range in `bounds`.
+    """
 
     values: Mapping[str, Value] = field(default_factory=dict)
     reason: str = ""
@@ -102,6 +120,7 @@ class Fit:
     p_value: float = math.nan
     series: tuple[Series, ...] = field(default=(), repr=False)
     curves: tuple[Curve, ...] = field(default=(), repr=False)
+    bounds: Mapping[str, Bound] = field(default_factory=dict)
 
     @property
     def determined(self) -> bool:
@@ -132,6 +151,10 @@ class Fit:
 
 class NotDeterminedError(Exception):
     """The data do not support a result. `fitter` turns this into a `Fit` without values."""
+
+    def __init__(self, reason: str, bounds: Mapping[str, Bound] | None = None) -> None:
+        super().__init__(reason)
+        self.bounds = bounds or {}
 
 
 class FlatError(NotDeterminedError):
@@ -165,6 +188,7 @@ def fitter(function: Callable[_P, Fit]) -> Callable[_P, Fit]:
             with np.errstate(all="ignore"):
                 return function(*args, **kwargs)
         except NotDeterminedError as error:
-            return Fit(reason=str(error), notes=dropped_notes(series), series=series)
+            notes = dropped_notes(series)
+            return Fit(reason=str(error), notes=notes, series=series, bounds=error.bounds)
 
     return guarded

@@ -16,6 +16,7 @@ from scipy.special import chdtrc, fdtrc, xlogy
 from sbc_lab.analysis.fits.data import (
     POOR_FIT,
     Array,
+    Bound,
     Fit,
     FlatError,
     NotDeterminedError,
@@ -30,6 +31,8 @@ Limits = Mapping[str, tuple[float | None, float | None]]
 
 FALSE_ALARM = 2e-4
 """The chance with which noise alone may pass for a signal, at one place in a scan."""
+TIE, RULED_OUT = 4.0, 9.0
+"""Differences in deviance that are two and three standard deviations."""
 _NUDGE = 0.01  # Derivatives are taken over this fraction of a standard deviation.
 _MAX_EDM = 0.02  # A distance to the minimum of a seventh of a standard deviation.
 
@@ -40,6 +43,8 @@ class Solution:
 
     models: tuple[Model, ...]
     series: tuple[Series, ...]
+    limits: Limits
+    priors: Mapping[str, Value]
     best: dict[str, float]
     covariance: Array
     """Scaled by `scale`; NaN where the data leave the parameters open."""
@@ -73,18 +78,64 @@ class Solution:
                 gradient[index] = (function({**self.best, name: moved}) - centre) / (moved - best)
         return Value(float(centre), math.sqrt(max(float(gradient @ self.covariance @ gradient), 0)))
 
-    def require_signal(self, reason: str) -> None:
-        """Give up with `reason` unless the model beats a constant by more than chance would."""
-        gain = (sum(map(flat_deviance, self.series)) - self.deviance) / self.scale
-        extra = max(len(self.best) - len(self.series), 1)
+    def require_signal(self, reason: str, one_level: bool = False) -> None:
+        """Give up with `reason` unless the model beats a constant by more than chance would.
+
+        Each series has a constant of its own, unless all must be at `one_level`.
+        """
+        groups = [self.series] if one_level else [(series,) for series in self.series]
+        gain = (sum(flat_deviance(*group) for group in groups) - self.deviance) / self.scale
+        extra = max(len(self.best) - len(groups), 1)
+        varies = any(np.ptp(np.concatenate([one.y for one in group])) for group in groups)
         if all(series.weighted for series in self.series):
             chance = chdtrc(extra, gain)
         else:
             chance = fdtrc(extra, self.dof, gain / extra)
-        if not chance < FALSE_ALARM or not any(np.ptp(series.y) for series in self.series):
+        if not chance < FALSE_ALARM or not varies:
             raise FlatError(reason)
 
-    def fit(self, values: Mapping[str, Value] | None = None, notes: Sequence[str] = ()) -> Fit:
+    def holding(self, name: str, value: float) -> "Solution":
+        """The best fit with one parameter held at `value`."""
+        models = [functools.partial(model, **{name: value}) for model in self.models]
+        start = {other: best for other, best in self.best.items() if other != name}
+        return solve(models, self.series, start, self.limits, priors=self.priors)
+
+    def cost_of(self, name: str, value: float) -> float:
+        """The squared number of standard deviations by which the data disfavour `value`."""
+        return (self.holding(name, value).deviance - self.deviance) / self.scale
+
+    def limit(self, name: str, direction: int) -> float:
+        """How far a parameter can go up (+1) or down (−1) until the data object by two sigma.
+
+        All the others are fitted again on the way, so this holds where an error bar does not.
+        """
+        best, end = self.best[name], self.limits[name][direction > 0]
+        assert end is not None
+        room, index = abs(end - best), list(self.best).index(name)
+        distance = min(np.nan_to_num(2 * self.covariance[index, index] ** 0.5) or room / 100, room)
+        inside, outside = (0.0, 0.0), None
+        for _ in range(12):
+            cost = self.cost_of(name, best + direction * distance)
+            sigmas = math.sqrt(max(cost, 0))
+            if abs(sigmas - 2) < 0.05 or (sigmas < 2 and distance == room):
+                break
+            if sigmas < 2:
+                inside = (distance, sigmas)
+            else:
+                outside = (distance, sigmas)
+            if outside is None:
+                distance = min(distance * min(2.2 / max(sigmas, 0.01), 4), room)
+            else:
+                share = np.clip((2 - inside[1]) / (outside[1] - inside[1]), 0.1, 0.9)
+                distance = inside[0] + share * (outside[0] - inside[0])
+        return end if distance == room else float(best + direction * distance)
+
+    def fit(
+        self,
+        values: Mapping[str, Value] | None = None,
+        notes: Sequence[str] = (),
+        bounds: Mapping[str, Bound] | None = None,
+    ) -> Fit:
         """The result, with `values` or else every parameter."""
         return Fit(
             values=values or {name: self.value(name) for name in self.best},
@@ -96,6 +147,7 @@ class Solution:
             curves=tuple(
                 functools.partial(_evaluate, model, parameters=self.best) for model in self.models
             ),
+            bounds=bounds or {},
         )
 
 
@@ -107,10 +159,11 @@ def fit_model(
     return solve([model], [series], start, limits).fit()
 
 
-def flat_deviance(series: Series) -> float:
-    """The deviance of the best constant."""
-    weights = series.sigma**-2 if series.shots is None else series.shots
-    return _deviance(series, np.full_like(series.y, np.average(series.y, weights=weights)))
+def flat_deviance(*series: Series) -> float:
+    """The deviance of the one constant that suits all these series best."""
+    weights = np.concatenate([s.sigma**-2 if s.shots is None else s.shots for s in series])
+    level = np.average(np.concatenate([one.y for one in series]), weights=weights)
+    return sum(_deviance(one, np.full_like(one.y, level)) for one in series)
 
 
 def solve(
@@ -119,10 +172,12 @@ def solve(
     start: Mapping[str, float],
     limits: Limits | None = None,
     unpinned: Sequence[str] = (),
+    priors: Mapping[str, Value] = {},
 ) -> Solution:
     """Fit one model to each series; every model is given all the parameters.
 
     A parameter that ends on a limit is taken to belong there, unless it is in `unpinned`.
+    `priors` are what is known of some parameters beforehand; each counts like one more point.
     """
     names = list(start)
     weighted = all(one.weighted for one in series)
@@ -138,16 +193,25 @@ def solve(
         parameters = dict(zip(names, point.tolist(), strict=True))
         return [_evaluate(m, one.x, parameters) for m, one in zip(models, series, strict=True)]
 
+    known = [(names.index(name), *prior) for name, prior in priors.items() if name in start]
+
+    def pulls(point: Array) -> list[float]:
+        return [(point[index] - value) / error for index, value, error in known]
+
     def deviance(point: Array) -> float:
-        return sum(map(_deviance, series, expect(point)))
+        misfit = sum(map(_deviance, series, expect(point)))
+        return misfit + unit * sum(pull**2 for pull in pulls(point))
 
     def linearise(point: Array) -> tuple[Array, Array]:
         """The residuals at `point` and their derivatives, in standard deviations."""
         expected = expect(point)
         sigma = math.sqrt(unit) * np.concatenate(list(map(Series.sigma_around, series, expected)))
-        jacobian = _jacobian(lambda p: np.concatenate(expect(p)) / sigma, point, low, high)
+        jacobian = _jacobian(
+            lambda p: np.append(np.concatenate(expect(p)) / sigma, pulls(p)), point, low, high
+        )
         return (y - np.concatenate(expected)) / sigma, jacobian
 
+    unit = 1.0 if weighted else 0.0
     if not (np.isfinite(first).all() and math.isfinite(deviance(first))):
         raise NotDeterminedError("the model has no finite value at its starting guess")
     # Minuit's tolerance is absolute, so unknown noise needs a rough size of its own.
@@ -166,6 +230,8 @@ def solve(
     return Solution(
         models=tuple(models),
         series=tuple(series),
+        limits=dict(limits or {}),
+        priors=priors,
         best=dict(zip(names, best.tolist(), strict=True)),
         covariance=scale * _covariance(jacobian, pinned),
         converged=converged,

@@ -34,6 +34,7 @@ class _Options(pydantic.BaseModel, extra="forbid", allow_inf_nan=False):
     usual_rabi: pydantic.PositiveFloat | None = None
     levels: int | None = None
     floor: float | list[float] | None = None
+    extra: float | None = None
 
 
 class _FitEntry(pydantic.BaseModel):

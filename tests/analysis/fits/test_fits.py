@@ -45,7 +45,7 @@ def thermal(nbar):
 
 
 def run(kind, series):
-    count = 2 if kind in ("sidebands", "ratio") else 1
+    count = 2 if kind in ("sidebands", "ratio", "ramsey") else 1
     return fits.KINDS[kind](*[series] * count, **OPTIONS.get(kind, {}))
 
 
