@@ -21,7 +21,7 @@ def install() -> None:
     """Make ``import artiq...`` work in this process. Does nothing where it works already."""
     if "artiq" in sys.modules or has_artiq():
         return
-    from sbc_lab.offline import environment, exceptions, language, managers
+    from sbc_lab.offline import ad9910, environment, exceptions, language, managers, urukul
 
     contents = {
         "artiq": (),
@@ -30,6 +30,8 @@ def install() -> None:
         "artiq.language.core": (language,),
         "artiq.language.environment": (environment,),
         "artiq.coredevice": (),
+        "artiq.coredevice.ad9910": (ad9910,),
+        "artiq.coredevice.urukul": (urukul,),
         "artiq.coredevice.exceptions": (exceptions,),
         "artiq.master": (),
         "artiq.master.worker_db": (managers,),

@@ -15,7 +15,7 @@ _DUMMIES = {
     ("artiq.coredevice.edge_counter", "EdgeCounter"): (f"{_DRIVERS}.ttl", "EdgeCounter"),
     ("artiq.coredevice.spi2", "SPIMaster"): (f"{_DRIVERS}.urukul", "SPIMaster"),
     ("artiq.coredevice.urukul", "CPLD"): (f"{_DRIVERS}.urukul", "CPLD"),
-    ("artiq.coredevice.ad9910", "AD9910"): (f"{_DRIVERS}.urukul", "AD9910"),
+    ("artiq.coredevice.ad9910", "AD9910"): (f"{_DRIVERS}.ad9910", "AD9910"),
     ("sbc_lab.lab", "Lab"): ("lab", "VirtualLab"),
 }
 

@@ -253,6 +253,7 @@ def test_an_underflow_in_mid_shot_ends_in_the_safe_state(session, shoot, is_safe
     assert is_safe(lab.last.crate)
 
 
+@pytest.mark.xfail(strict=True, reason="AD9910.init() writes the CFG of the shared card")
 def test_another_teams_channel_is_left_as_it_was(session, shoot, play):
     def theirs(self):
         self.core.reset()

@@ -72,6 +72,7 @@ class Crate:
         self.cursor = Cursor()
         self.costs = Costs().scaled(lab.truth.cpu_cost if lab else 1.0)
         self.site = "the host"
+        self.compilations = 0
         self.recording: Recording | None = None
         self.electronics = Electronics(device_db)
         self.lanes = Lanes(self.electronics.names)
@@ -87,7 +88,7 @@ class Crate:
         self.timeline = Timeline(self.electronics, self.bench)
         self._serial: str | None = None
 
-    def start_kernel(self) -> None:
+    def start_kernel(self, precompiled: bool = False) -> None:
         """Catch up with what other processes have done, and load a kernel."""
         lab, bench = self.lab, self.bench
         if lab and bench:
@@ -99,11 +100,15 @@ class Crate:
                 scope = self.timeline.scope
                 self.timeline = Timeline(self.electronics, bench)
                 self.timeline.time, self.timeline.scope = self.lanes.wall, scope
-        self.spend(self.costs.kernel // 2)
+        self.timeline.show_tones()
+        self.spend(
+            (self.costs.precompiled if precompiled else self.costs.kernel)
+            - self.costs.precompiled // 2
+        )
 
     def end_kernel(self) -> None:
         """Return to the host. Queued events go on being played."""
-        self.spend(self.costs.kernel // 2)
+        self.spend(self.costs.precompiled // 2)
         try:
             self.catch_up()
         finally:

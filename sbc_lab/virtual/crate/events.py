@@ -26,10 +26,11 @@ class Costs:
     dds_floats: int = 59_000  # On top of set_mu.
     dma_record: int = 5_500  # For each event.
     dma_start: int = 4_500
-    dma_event: int = 64
+    dma_event: int = 195
     rpc: int = 3_500_000
     async_rpc: int = 200_000
     kernel: int = 500_000_000
+    precompiled: int = 50_000_000
 
     def scaled(self, factor: float) -> "Costs":
         """Every cost multiplied by `factor`."""

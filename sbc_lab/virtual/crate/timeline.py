@@ -126,6 +126,11 @@ class Timeline:
                 self._drive = self.bench.drive()
             self._show(time, changes)
 
+    def show_tones(self) -> None:
+        """Tell the scope of the tones that earlier runs have left playing."""
+        if self.scope is not None:
+            self._show(self.time, [(0, *change) for change in self.electronics.playing()])
+
     def _show(self, start: int, changes: Trace) -> None:
         if self.scope is not None:
             self.scope.append((start, changes))

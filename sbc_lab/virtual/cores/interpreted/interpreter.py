@@ -15,6 +15,7 @@ from typing import Any
 from artiq.experiment import sequential
 
 from sbc_lab.errors import LabError
+from sbc_lab.virtual.cores.interpreted.frozen import Frozen
 from sbc_lab.virtual.crate.crate import Crate
 
 Function = Callable[..., Any]
@@ -46,6 +47,7 @@ class Interpreter:
 
     def __init__(self, crate: Crate) -> None:
         self.crate = crate
+        self.frozen: Frozen | None = None
         self._known: dict[Function, tuple[Function, bool]] = {}
 
     def callee(self, target: Any, site: str) -> Function:
@@ -81,7 +83,13 @@ class Interpreter:
 
     def _rpc(self, function: Function, cost: int, /, *args: Any, **kwargs: Any) -> Any:
         self.crate.spend(cost)
-        return function(*args, **kwargs)
+        if self.frozen is None:
+            return function(*args, **kwargs)
+        self.frozen.swap()
+        try:
+            return function(*args, **kwargs)
+        finally:
+            self.frozen.swap()
 
     def _rewritten(self, function: Any) -> Function:
         lines, first = inspect.getsourcelines(function)

@@ -14,3 +14,8 @@ class Dummy:
 
     def __getattr__(self, name: str) -> Any:
         raise Unsupported(f"The virtual {type(self).__name__} has no {name}.")
+
+
+def int32(value: int) -> int:
+    """The lowest 32 bits, as a kernel's signed integer."""
+    return (int(value) + 2**31) % 2**32 - 2**31

@@ -1,7 +1,8 @@
 """The core device and its DMA engine."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from types import MethodType
 from typing import Any
 
@@ -11,6 +12,7 @@ from artiq.experiment import kernel, portable, set_time_manager
 from sbc_lab.errors import InputError
 from sbc_lab.lab.devices import LAB_KEY
 from sbc_lab.virtual.cores.interpreted.drivers import Dummy
+from sbc_lab.virtual.cores.interpreted.frozen import Frozen
 from sbc_lab.virtual.cores.interpreted.interpreter import Interpreter
 from sbc_lab.virtual.crate.crate import Crate, Recording
 from sbc_lab.virtual.crate.events import CYCLE
@@ -39,13 +41,30 @@ class Core(Dummy):
         """Called by ``@kernel``."""
         if self._running:
             return function.__wrapped__(*args, **kwargs)
+        self.crate.compilations += 1
+        return self._launch(MethodType(function, args[0]), args[1:], kwargs, None)
+
+    def precompile(self, function: Any, *args: Any, **kwargs: Any) -> Callable[[], Any]:
+        """Each run starts from the attributes as they are now, and writes none of them back."""
+        if not hasattr(function, "artiq_embedded"):
+            raise ValueError("Argument is not a kernel")
+        self.crate.compilations += 1
+        roots = [getattr(function, "__self__", None), *args, *kwargs.values()]
+        return partial(self._launch, function, args, kwargs, Frozen(roots, self))
+
+    def _launch(
+        self, function: Any, args: tuple[Any, ...], kwargs: dict[str, Any], frozen: Frozen | None
+    ) -> Any:
         set_time_manager(self.crate.cursor)
-        self.crate.start_kernel()
-        self._running = True
+        self.crate.start_kernel(precompiled=frozen is not None)
+        self._running, self._interpreter.frozen = True, frozen
+        if frozen:
+            frozen.load()
         try:
-            entry = self._interpreter.callee(MethodType(function, args[0]), "the host")
-            return entry(*args[1:], **kwargs)
+            return self._interpreter.callee(function, "the host")(*args, **kwargs)
         finally:
+            if frozen:
+                frozen.swap()
             self._running = False
             self.crate.end_kernel()
 

@@ -37,9 +37,13 @@ class TTLOut(Channel):
 
     @kernel
     def pulse_mu(self, duration: int) -> None:
-        self.on()
-        self._crate.cursor.take_time_mu(duration)
-        self.off()
+        self.flash(int(duration))
+
+    def flash(self, duration: int) -> None:
+        """A pulse, for other dummies: a call to a kernel method costs them more."""
+        self._crate.output(self.channel, TTL_LEVEL, 1)
+        self._crate.cursor.now += duration
+        self._crate.output(self.channel, TTL_LEVEL, 0)
 
     @kernel
     def pulse(self, duration: float) -> None:

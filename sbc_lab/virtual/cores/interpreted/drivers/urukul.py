@@ -1,21 +1,23 @@
-"""The Urukul: its SPI bus, its CPLD and its AD9910s. They send the words that the real ones do."""
+"""The Urukul's SPI bus and CPLD. They send the words that the real drivers do."""
 
 from typing import Any
 
 from artiq.experiment import kernel, portable
 
-from sbc_lab.virtual.cores.interpreted.drivers import Dummy, Unsupported
+from sbc_lab.virtual.cores.interpreted.drivers import Dummy, Unsupported, int32
 from sbc_lab.virtual.cores.interpreted.drivers.ttl import Channel
-from sbc_lab.virtual.crate import electronics as card
-from sbc_lab.virtual.crate.electronics import DEFAULT_PROFILE, FULL_SCALE, SPI_END, SPI_INPUT
+from sbc_lab.virtual.crate import urukul as card
+from sbc_lab.virtual.crate.electronics import (
+    SPI_CONFIG,
+    SPI_DATA,
+    SPI_END,
+    SPI_INPUT,
+    transfer_time,
+)
 from sbc_lab.virtual.crate.events import CYCLE
 
-_CS_ACTIVE_HIGH = 8
-_WRITE, _ATT_WRITE, _READ = 2, 6, 16  # SPI clock dividers.
-
-
-def _int32(value: int) -> int:
-    return (value + 2**31) % 2**32 - 2**31
+CS_ACTIVE_HIGH = 8
+WRITE, _ATT_WRITE, READ = 2, 6, 16  # SPI clock dividers.
 
 
 class SPIMaster(Channel):
@@ -23,28 +25,36 @@ class SPIMaster(Channel):
 
     @kernel
     def set_config_mu(self, flags: int, length: int, div: int, cs: int) -> None:
-        config = flags | length - 1 << 8 | div - 2 << 16 | cs << 24
-        self._crate.output(self.channel, card.SPI_CONFIG, config)
-        self._transfer = card.transfer_time(config)
+        config = int(flags | length - 1 << 8 | div - 2 << 16 | cs << 24)
+        self._crate.output(self.channel, SPI_CONFIG, config)
+        self._transfer = transfer_time(config)
         self._crate.cursor.now += CYCLE
 
     @kernel
     def write(self, data: int) -> None:
-        self._crate.output(self.channel, card.SPI_DATA, _int32(int(data)))
+        self._crate.output(self.channel, SPI_DATA, int32(data))
         self._crate.cursor.now += self._transfer
 
     @kernel
     def read(self) -> int:
-        return _int32(self._crate.read(self.channel)[1])
+        return int32(self._crate.read(self.channel)[1])
 
     def send(self, flags: int, length: int, div: int, cs: int, data: int) -> None:
         """One word to an Urukul, with its configuration."""
-        self.set_config_mu(_CS_ACTIVE_HIGH | flags, length, div, cs)
-        self.write(int(data) << 32 - length)
+        crate, cursor = self._crate, self._crate.cursor
+        crate.output(
+            self.channel,
+            SPI_CONFIG,
+            CS_ACTIVE_HIGH | flags | length - 1 << 8 | div - 2 << 16 | cs << 24,
+        )
+        cursor.now += CYCLE
+        crate.output(self.channel, SPI_DATA, int32(int(data) << 32 - length))
+        self._transfer = ((length + 1) * div + 1) * CYCLE
+        cursor.now += self._transfer
 
 
 class CPLD(Dummy):
-    """Without ``proto_rev=9`` in its entry, the four channels share their profile pins."""
+    """Before revision 9, the four channels share their profile pins."""
 
     def __init__(
         self,
@@ -59,41 +69,97 @@ class CPLD(Dummy):
         if io_update_device:
             self.io_update = dmgr.get(io_update_device)
         self.arguments = arguments
-        self._bits = 52 if arguments.get("proto_rev") == 9 else 24
-        every_profile = 0o7777 if self._bits == 52 else DEFAULT_PROFILE
-        self.cfg_reg = arguments.get("rf_sw", 0) | every_profile << card.CFG_PROFILE
-        self.att_reg = _int32(arguments.get("att", 0))
+        self.refclk, self.clk_div = arguments.get("refclk", 125e6), arguments.get("clk_div", 0)
+        self.proto_rev = card.revision(arguments)
+        self._layout = layout = card.LAYOUTS[self.proto_rev]
+        source = arguments.get("clk_sel", 0)
+        self.cfg_reg = (
+            arguments.get("rf_sw", 0)
+            | (0o7777 if layout.own else card.DEFAULT_PROFILE) << card.CFG_PROFILE
+            | (source & 1) << layout.clk_sel0
+            | (source >> 1) << layout.clk_sel1
+            | arguments.get("sync_sel", 0) << layout.sync_sel
+            | self.clk_div << layout.clk_div
+            | 15 * layout.own << card.CFG_ATT_EN
+        )
+        self.att_reg = int32(arguments.get("att", 0))
+
+    def _send(self, cfg: int, flags: int, divider: int) -> None:
+        if self._layout.own:
+            self.bus.send(0, 24, WRITE, card.CS_CFG, cfg >> 28)
+        self.bus.send(SPI_END | flags, 28 if self._layout.own else 24, divider, card.CS_CFG, cfg)
+
+    def _set_bits(self, shift: int, width: int, value: int) -> None:
+        mask = (1 << width) - 1
+        self.cfg_write(
+            int(self.cfg_reg) & ~(mask << int(shift)) | (int(value) & mask) << int(shift)
+        )
+
+    def _set_own_bits(self, shift: int, width: int, value: int) -> None:
+        if not self._layout.own:
+            raise Unsupported("Only an Urukul of protocol revision 9 has these configuration bits.")
+        self._set_bits(shift, width, value)
 
     @kernel
     def cfg_write(self, cfg: int) -> None:
-        if self._bits == 52:
-            self.bus.send(0, 24, _WRITE, card.CS_CFG, cfg >> 28)
-        self.bus.send(SPI_END, 28 if self._bits == 52 else 24, _WRITE, card.CS_CFG, cfg)
-        self.cfg_reg = cfg
+        self._send(int(cfg), 0, WRITE)
+        self.cfg_reg = int(cfg)
+
+    @kernel
+    def sta_read(self) -> int:
+        """As on a real card, this also writes `cfg_reg`."""
+        self._send(int(self.cfg_reg), SPI_INPUT, READ)
+        return self.bus.read()
 
     @kernel
     def init(self, blind: bool = False) -> None:
-        cfg, crate = self.cfg_reg, self.core.crate
-        self.cfg_write(cfg | 1 << card.CFG_IO_RST[self._bits])
-        if not blind:
-            crate.wait_until(crate.cursor.now)  # It reads the card's revision back.
-        crate.cursor.take_time(100e-6)
+        cfg, cursor = int(self.cfg_reg), self.core.crate.cursor
+        self.cfg_reg = cfg | 1 << self._layout.io_rst
+        if card.ARTIQ_9:
+            self.bus.set_config_mu(CS_ACTIVE_HIGH, 24, WRITE, card.CS_CFG)
+            cursor.take_time(1e-6)
+        if blind:
+            self.cfg_write(self.cfg_reg)
+        else:
+            self.sta_read()
+        cursor.take_time(100e-6)
         self.cfg_write(cfg)
-        crate.cursor.take_time(1e-3)
+        cursor.take_time(1e-3)
 
     @kernel
     def cfg_sw(self, channel: int, on: bool) -> None:
-        self.cfg_write(self.cfg_reg & ~(1 << channel) | int(on) << channel)
+        self._set_bits(channel, 1, on)
 
     @kernel
     def cfg_switches(self, state: int) -> None:
-        self.cfg_write(self.cfg_reg & ~15 | state)
+        self._set_bits(0, 4, state)
 
     @kernel
-    def set_profile(self, *channel_and_profile: int) -> None:
+    def cfg_att_en(self, channel: int, on: bool) -> None:
+        self._set_own_bits(card.CFG_ATT_EN + channel, 1, on)
+
+    @kernel
+    def cfg_att_en_all(self, state: int) -> None:
+        self._set_own_bits(card.CFG_ATT_EN, 4, state)
+
+    @kernel
+    def cfg_osk(self, channel: int, on: bool) -> None:
+        self._set_own_bits(card.CFG_OSK + channel, 1, on)
+
+    @kernel
+    def cfg_drctl(self, channel: int, on: bool) -> None:
+        self._set_own_bits(card.CFG_DRCTL + channel, 1, on)
+
+    @kernel
+    def cfg_drhold(self, channel: int, on: bool) -> None:
+        self._set_own_bits(card.CFG_DRHOLD + channel, 1, on)
+
+    @kernel
+    def set_profile(self, *arguments: int, channel: int = 0, profile: int | None = None) -> None:
         """ARTIQ 8 takes a profile; ARTIQ 9 a channel and a profile."""
-        shift = card.CFG_PROFILE + (3 * channel_and_profile[0] if self._bits == 52 else 0)
-        self.cfg_write(self.cfg_reg & ~(7 << shift) | (channel_and_profile[-1] & 7) << shift)
+        *before, last = arguments if profile is None else (*arguments, profile)
+        shift = 3 * (before[0] if before else channel) * self._layout.own
+        self._set_bits(card.CFG_PROFILE + shift, 3, last)
 
     @portable
     def att_to_mu(self, att: float) -> int:
@@ -109,11 +175,12 @@ class CPLD(Dummy):
     @kernel
     def set_all_att_mu(self, att_reg: int) -> None:
         self.bus.send(SPI_END, 32, _ATT_WRITE, card.CS_ATT, att_reg)
-        self.att_reg = _int32(int(att_reg))
+        self.att_reg = int32(att_reg)
 
     @kernel
     def set_att_mu(self, channel: int, att: int) -> None:
-        self.set_all_att_mu(self.att_reg & ~(255 << 8 * channel) | int(att) << 8 * channel)
+        shift = 8 * int(channel)
+        self.set_all_att_mu(int(self.att_reg) & ~(255 << shift) | int(att) << shift)
 
     @kernel
     def set_att(self, channel: int, att: float) -> None:
@@ -121,130 +188,17 @@ class CPLD(Dummy):
 
     @kernel
     def get_att_mu(self) -> int:
-        self.bus.send(SPI_INPUT, 32, _READ, card.CS_ATT, 0)
-        self.bus.set_config_mu(_CS_ACTIVE_HIGH | SPI_END, 32, _ATT_WRITE, card.CS_ATT)
+        self.bus.send(SPI_INPUT, 32, READ, card.CS_ATT, 0)
+        self.bus.set_config_mu(CS_ACTIVE_HIGH | SPI_END, 32, _ATT_WRITE, card.CS_ATT)
         self.core.crate.cursor.take_time(10e-6)
         self.att_reg = self.bus.read()
         self.bus.write(self.att_reg)
         return self.att_reg
 
-
-class AD9910(Dummy):
-    """Single tones with continuous phase."""
-
-    def __init__(
-        self,
-        dmgr: Any,
-        chip_select: int,
-        cpld_device: str,
-        sw_device: str | None = None,
-        **arguments: Any,
-    ) -> None:
-        self.cpld = dmgr.get(cpld_device)
-        self.core, self.bus, self.chip_select = self.cpld.core, self.cpld.bus, chip_select
-        if sw_device:
-            self.sw = dmgr.get(sw_device)
-        self.sysclk = card.system_clock(self.cpld.arguments, arguments)
-        self.ftw_per_hz = 2**32 / self.sysclk
-        delay = arguments.get("io_update_delay", 0)
-        self._io_update_delay = delay if isinstance(delay, int) else 0  # Else it is in an EEPROM.
-
-    def _write(self, register: int, *words: int) -> None:
-        self.bus.send(0, 8, _WRITE, self.chip_select, register)
-        for i, word in enumerate(words, 1):
-            self.bus.send(SPI_END if i == len(words) else 0, 32, _WRITE, self.chip_select, word)
+    @kernel
+    def get_channel_att_mu(self, channel: int) -> int:
+        return self.get_att_mu() >> 8 * channel & 255
 
     @kernel
-    def init(self, blind: bool = False) -> None:
-        """Relocks the PLL, which stops the output. Takes about as long as the real one."""
-        crate = self.core.crate
-        crate.cursor.take_time(50e-3)
-        self._write(card.REG_CFR3, 0)
-        self.cpld.io_update.pulse(1e-6)
-        crate.cursor.take_time(100e-3 if blind else 2e-3)
-        if not blind:
-            crate.wait_until(crate.cursor.now)  # It reads the lock status back.
-        crate.cursor.take_time(2e-3)
-
-    @kernel
-    def set_mu(
-        self,
-        ftw: int = 0,
-        pow_: int = 0,
-        asf: int = FULL_SCALE,
-        phase_mode: int = -1,
-        ref_time_mu: int = -1,
-        profile: int = DEFAULT_PROFILE,
-    ) -> int:
-        if phase_mode > 0:
-            raise Unsupported("The virtual AD9910 has only the continuous phase mode.")
-        crate = self.core.crate
-        crate.spend(crate.costs.dds_set_mu)
-        crate.cursor.now &= -CYCLE
-        self._write(card.REG_PROFILE + profile, int(asf) << 16 | int(pow_) & 0xFFFF, ftw)
-        crate.cursor.now += self._io_update_delay
-        self.cpld.io_update.pulse_mu(CYCLE)
-        crate.cursor.now &= -CYCLE
-        return pow_
-
-    @kernel
-    def set(
-        self,
-        frequency: float = 0.0,
-        phase: float = 0.0,
-        amplitude: float = 1.0,
-        phase_mode: int = -1,
-        ref_time_mu: int = -1,
-        profile: int = DEFAULT_PROFILE,
-    ) -> float:
-        self.core.crate.spend(self.core.crate.costs.dds_floats)
-        ftw, asf = self.frequency_to_ftw(frequency), self.amplitude_to_asf(amplitude)
-        pow_ = self.set_mu(ftw, self.turns_to_pow(phase), asf, phase_mode, ref_time_mu, profile)
-        return pow_ / 2**16
-
-    @kernel
-    def get_mu(self, profile: int = DEFAULT_PROFILE) -> tuple[int, int, int]:
-        self.bus.send(0, 8, _WRITE, self.chip_select, card.REG_PROFILE + profile | card.READ)
-        self.bus.send(SPI_INPUT, 32, _READ, self.chip_select, 0)
-        self.bus.send(SPI_INPUT | SPI_END, 32, _READ, self.chip_select, 0)
-        high, low = self.bus.read(), self.bus.read()
-        return low, high & 0xFFFF, high >> 16 & FULL_SCALE
-
-    @portable
-    def frequency_to_ftw(self, frequency: float) -> int:
-        return _int32(round(self.ftw_per_hz * frequency))
-
-    @portable
-    def ftw_to_frequency(self, ftw: int) -> float:
-        return ftw / self.ftw_per_hz
-
-    @portable
-    def turns_to_pow(self, turns: float) -> int:
-        return round(turns * 2**16) & 0xFFFF
-
-    @portable
-    def amplitude_to_asf(self, amplitude: float) -> int:
-        code = round(amplitude * FULL_SCALE)
-        if not 0 <= code <= FULL_SCALE:
-            raise ValueError(f"An AD9910 has no amplitude {amplitude}")
-        return code
-
-    @portable
-    def asf_to_amplitude(self, asf: int) -> float:
-        return asf / FULL_SCALE
-
-    @kernel
-    def set_att_mu(self, att: int) -> None:
-        self.cpld.set_att_mu(self.chip_select - card.CS_DDS, att)
-
-    @kernel
-    def set_att(self, att: float) -> None:
-        self.cpld.set_att(self.chip_select - card.CS_DDS, att)
-
-    @kernel
-    def get_att_mu(self) -> int:
-        return self.cpld.get_att_mu() >> 8 * (self.chip_select - card.CS_DDS) & 255
-
-    @kernel
-    def cfg_sw(self, state: bool) -> None:
-        self.cpld.cfg_sw(self.chip_select - card.CS_DDS, state)
+    def get_channel_att(self, channel: int) -> float:
+        return self.mu_to_att(self.get_channel_att_mu(channel))
