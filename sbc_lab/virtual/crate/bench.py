@@ -1,4 +1,4 @@
-"""The optical table as a whole: what is wired to the crate, the 854's lock, the ion and the PMT."""
+"""The cables between the crate and the optical table."""
 
 import math
 from contextlib import suppress
@@ -11,25 +11,20 @@ from sbc_lab.errors import InputError
 from sbc_lab.lab.config import Wiring
 from sbc_lab.lab.devices import resolve
 from sbc_lab.virtual.crate.electronics import Electronics
-from sbc_lab.virtual.ion.ion import Array, Ion
-from sbc_lab.virtual.ion.optics import Drive, Exposure, Mechanics, Optics, Passage, Tone
-from sbc_lab.virtual.ion.truth import DRIFT_STEP, Truth
+from sbc_lab.virtual.ion.doppler import DOPPLER_AMPLITUDE, DOPPLER_DETUNING, LAMP_AMPLITUDE
+from sbc_lab.virtual.ion.optics import NO_TONE, Drive, Tone
+from sbc_lab.virtual.ion.table import OpticalTable
+from sbc_lab.virtual.ion.truth import BEAMS, MAINS_PERIOD, Truth
 
-MAINS_PERIOD = 20_000_000
-_NO_TONE = Tone(0.0, 0.0, False)
-_WEAKEST_EOM_LEVEL = 0.05
-_TONES = ("dds_729", "dds_854", "dds_eom")
-_OUTPUTS = ("shutter_854", "amplifier_gate", "ttl_397", "ttl_866")
+_TONES = (*(f"dds_{beam}" for beam in BEAMS), "dds_eom")
+_OUTPUTS = (*(f"ttl_{beam}" for beam in BEAMS), "shutter_854", "amplifier_gate")
 _INPUTS = ("pmt", "lock_status", "seed_present", "line_trigger")
+_EOM_AMPLITUDE = 0.5
+_FREQUENCY_866 = 80e6
 
 
-@lru_cache(maxsize=2)
-def _physics(truth: Truth) -> tuple[Optics, Ion]:
-    return Optics(truth), Ion(truth)
-
-
-class Bench:
-    """Follows the crate's signals through time, in nanoseconds since the lab was created.
+class Bench(OpticalTable):
+    """The optical table, plugged into a crate.
 
     Of lab.toml it knows only the wiring: which cable goes where. A name that leads nowhere is a
     cable that is not plugged in.
@@ -38,7 +33,8 @@ class Bench:
     def __init__(
         self, truth: Truth, wiring: Wiring, electronics: Electronics, rng: np.random.Generator
     ) -> None:
-        self.truth, self.electronics, self.rng = truth, electronics, rng
+        super().__init__(truth, rng)
+        self.electronics, self._profile = electronics, wiring.profile
         self.cables: dict[str, Any] = {}
         for key in _TONES + _OUTPUTS + _INPUTS:
             with suppress(InputError, KeyError):
@@ -47,95 +43,52 @@ class Bench:
                     electronics.dds[name] if key in _TONES else electronics.channel(name)
                 )
         self._drive_in = lru_cache(maxsize=1024)(self._read_cables)
-        self.time = 0
-        self.unlocked_until = 0
-        self.probed: Array | None = None  # True Fock populations before the last detected probe.
-        self._step = 0
-        self.optics, self.ion = _physics(truth)
-        self._mechanics = Mechanics()
-        self._state = self.ion.thermal(truth.doppler_nbar, 0.0)
-        self._eom, self._eom_moved = _NO_TONE, 0
 
     def switch_on(self) -> None:
         """Bring a new lab to where a morning's work would leave it: locked, and Doppler cooling."""
-        electronics = self.electronics
-        if not self.truth.initialised:
+        electronics, truth = self.electronics, self.truth
+        if not truth.initialised:
             electronics.state |= {dds.key("cold"): 1 for dds in electronics.dds.values()}
             return
         for key in _OUTPUTS:
             if key in self.cables:
                 on = key in ("ttl_397", "ttl_866")
-                electronics.drive_pin(self.cables[key], on != (key in self.truth.active_low))
-        if "dds_eom" in self.cables:
-            electronics.start_tone(self.cables["dds_eom"], self.truth.eom_start)
-
-    def resume(self, time: int, unlocked_until: int) -> None:
-        """Carry on from a saved state."""
-        self.time, self.unlocked_until = time, unlocked_until
-        drive = self.drive()
-        self._eom, self._eom_moved = drive.eom, 0
+                electronics.drive_pin(self.cables[key], on != (key in truth.active_low))
+        tones = {
+            "dds_eom": (truth.eom_start, _EOM_AMPLITUDE),
+            "dds_397": (truth.resonance_397 + DOPPLER_DETUNING, DOPPLER_AMPLITUDE),
+            "dds_866": (_FREQUENCY_866, LAMP_AMPLITUDE),
+        }
+        for key, (frequency, amplitude) in tones.items():
+            if key in self.cables:
+                electronics.start_tone(
+                    self.cables[key], frequency, amplitude, profile=self._profile
+                )
 
     def drive(self) -> Drive:
         """The signals on the cables now."""
         return self._drive_in(self.electronics.snapshot())
 
     def _read_cables(self, snapshot: tuple[int, ...]) -> Drive:
-        electronics, cables, low = self.electronics, self.cables, self.truth.active_low
-        tones = [electronics.tone(cables[k]) if k in cables else _NO_TONE for k in _TONES]
-        levels = [k in cables and electronics.level(cables[k]) != (k in low) for k in _OUTPUTS]
-        return Drive(tones[0], tones[1], tones[2], *levels)
+        aom_729, aom_854, aom_397, aom_866, aom_sigma = map(self._beam, BEAMS)
+        shutter, amplifier = self._is_on("shutter_854"), self._is_on("amplifier_gate")
+        eom = self._tone("dds_eom")
+        return Drive(aom_729, aom_854, aom_397, aom_866, aom_sigma, eom, shutter, amplifier)
 
-    def expose(self, signals: Passage, counting: bool) -> int:
-        """Let `signals` act; returns the PMT's counts meanwhile if it is `counting`."""
-        if self.truth.drift and (step := int(self.time * 1e-9 // DRIFT_STEP)) != self._step:
-            self._step = step
-            self.optics, self.ion = _physics(self.truth.at(step * DRIFT_STEP))
-        self._follow_eom(signals)
-        self._mechanics, exposure = self.optics.through(self._mechanics, signals, self.locked())
-        counts = 0
-        if counting:
-            counts = self._count(exposure)
-        else:
-            self._state = self.ion.after(self._state, exposure)
-        self.time += signals.duration
-        return counts
+    def _tone(self, key: str) -> Tone:
+        return self.electronics.tone(self.cables[key]) if key in self.cables else NO_TONE
 
-    def _follow_eom(self, signals: Passage) -> None:
-        truth = self.truth
-        for offset, tone in signals.eom:
-            time, step = self.time + offset, abs(tone.frequency - self._eom.frequency)
-            if not tone.switch or tone.level < _WEAKEST_EOM_LEVEL:
-                self.unlocked_until = self.time + signals.duration + round(truth.relock_time * 1e9)
-            elif step > min(
-                truth.lock_max_step, truth.lock_max_slew * (time - self._eom_moved) / 1e9
-            ):
-                self.unlocked_until = time + round(truth.relock_time * 1e9)
-            if step:
-                self._eom_moved = time
-            self._eom = tone
+    def _is_on(self, key: str) -> bool:
+        low = key in self.truth.active_low
+        return key in self.cables and self.electronics.level(self.cables[key]) != low
 
-    def _within(self, starts: tuple[float, ...], length: float) -> bool:
-        return bool(starts) and any(0 <= self.time * 1e-9 - start < length for start in starts)
-
-    def locked(self) -> bool:
-        """Whether the 854 is in lock."""
-        dropped = self._within(self.truth.lose_lock_at, self.truth.relock_time)
-        return self.time >= self.unlocked_until and not dropped
-
-    def _count(self, exposure: Exposure) -> int:
-        truth, mean = self.truth, 0.0
-        for time, light in exposure.segments:
-            mean += truth.dark_rate * time
-            lit = light.beam_397 and light.beam_866
-            if lit and not self._within(truth.lose_ion_at, truth.reload_time):
-                if self._state.probed is not None:
-                    self.probed = self._state.probed
-                dark = self.rng.random() < self._state.shelved
-                shelved_for = self.rng.exponential(1 / self.ion.return_rate(light)) if dark else 0
-                mean += truth.bright_rate * max(time - shelved_for, 0.0)
-                self._state = self._state.collapsed[dark]
-            self._state = self.ion.step(self._state, light, time)
-        return int(self.rng.poisson(mean))
+    def _beam(self, beam: str) -> Tone:
+        """The RF at a beam's AOM. Without a DDS, the TTL switches a driver with one setting."""
+        dds, ttl, absent = f"dds_{beam}", f"ttl_{beam}", self.truth.absent
+        if dds in absent:
+            return Tone(0.0, 1.0, self._is_on(ttl))
+        tone = self._tone(dds)
+        return tone if ttl in absent or self._is_on(ttl) else tone._replace(switch=False)
 
     def level(self, channel: int) -> bool:
         """The level on an input pin."""
@@ -154,8 +107,3 @@ class Bench:
         if self.cables.get("line_trigger") != channel:
             return math.inf
         return (self.time // MAINS_PERIOD + 1) * MAINS_PERIOD
-
-    def power_at_meter(self) -> float:
-        """The 854 power that the pick-off sends to the meter."""
-        passing = self._mechanics.shutter.on
-        return self.optics.power_854(self.drive().aom_854) * self.truth.pickoff * passing

@@ -96,7 +96,7 @@ class Crate:
             if lab.state["serial"] != self._serial:
                 self.electronics.state.update(lab.state.get("electronics", {}))
                 self.lanes.wall = round(lab.state["elapsed"] * 1e9)
-                bench.resume(self.lanes.wall, lab.state.get("unlocked_until", 0))
+                bench.resume(self.lanes.wall, lab.state)
                 scope = self.timeline.scope
                 self.timeline = Timeline(self.electronics, bench)
                 self.timeline.time, self.timeline.scope = self.lanes.wall, scope
@@ -116,8 +116,8 @@ class Crate:
                 self.lab.save(
                     elapsed=self.lanes.wall * 1e-9,
                     electronics=self.electronics.state,
-                    unlocked_until=self.bench.unlocked_until,
                     kernels=self.lab.state.get("kernels", 0) + 1,
+                    **self.bench.remembered(),
                 )
                 self._serial = self.lab.state["serial"]
 

@@ -12,8 +12,9 @@ from numpy.typing import NDArray
 import sim
 from sbc_lab.virtual.ion.optics import Exposure, Light
 from sbc_lab.virtual.ion.truth import Truth
-from sim.ion.atom import GAMMA_10
+from sim.ion.atom import GAMMA_10, lamb_dicke
 from sim.schedule import MAX_ORDER
+from sim.solvers.motion import diffuse
 
 Array = NDArray[np.float64]
 
@@ -22,13 +23,15 @@ S_COOL, S_OTHER, D_COOL, D_OTHER, D_THREE_HALVES = range(5)
 TO_D_THREE_HALVES = 0.0066  # Share of the decays of P3/2.
 PUMP_BRANCHING = 2 / 3  # Share of D5/2(−3/2) that a quench brings to S1/2(−1/2).
 DIPOLE_RATE = 1e6  # At which the 397 alone empties S1/2, and the 866 empties D3/2.
+SIGMA_PHOTONS = 3  # That the σ beam scatters, on average, to pump one ion.
 NEGLIGIBLE = 1e-9
 
 
 class State:
     """An ensemble that is never changed, and is compared by identity."""
 
-    def __init__(self, levels: Array, probed: Array | None = None) -> None:
+    def __init__(self, levels: Array, probed: Array | None = None, unknown: str = "") -> None:
+        self.unknown = unknown  # Why nothing can be said of the ion, until it is Doppler cooled.
         self.levels = levels
         self.probed = probed  # The Fock populations that the last 729 pulse met.
 
@@ -81,9 +84,13 @@ class Ion:
         return float(sim.quench_rate(light.rabi_854, light.detuning_854)) + GAMMA_10
 
     def _step(self, state: State, light: Light, time: float) -> State:
-        if light.beam_397 and light.beam_866:
+        if light.unmodelled:
+            return State(state.levels, state.probed, light.unmodelled)
+        if light.doppler.fluorescence:
             return self._doppler(state, light, time)
         levels, probed = state.levels.copy(), state.probed
+        if light.sigma:
+            self._sigma(levels, light, time)
         if light.beam_397:
             moved = levels[: S_OTHER + 1] * -math.expm1(-DIPOLE_RATE * time)
             levels[: S_OTHER + 1] -= moved
@@ -108,20 +115,31 @@ class Ion:
             moved = levels[D_THREE_HALVES] * -math.expm1(-DIPOLE_RATE * time)
             levels[D_THREE_HALVES] -= moved
             levels[: S_OTHER + 1] += moved / 2
-        return State(levels, probed)
+        return State(levels, probed, state.unknown)
 
     def _doppler(self, state: State, light: Light, time: float) -> State:
         """n̄ relaxes, and the motion is thermal afterwards.
 
         Rounding lets successive shots start from the very same state, so that they are solved once.
         """
-        if time < self.truth.doppler_time / 1000:
+        lifetimes = light.doppler.friction * time / self.truth.doppler_time
+        if lifetimes < (3 if state.unknown else 1e-3):
             return state
-        limit = self.truth.doppler_nbar
+        limit = round((self.truth.doppler_nbar + 0.5) * light.doppler.limit - 0.5, 2)
         shelved = state.shelved * math.exp(-self.return_rate(light) * time)
         nbar = float(state.levels.sum(axis=0) @ np.arange(self.size))
-        memory = max(math.exp(-time / self.truth.doppler_time), shelved)
+        memory = max(math.exp(-lifetimes), shelved)
         return self.thermal(max(limit + round((nbar - limit) * memory, 1), 0.0), round(shelved, 3))
+
+    def _sigma(self, levels: Array, light: Light, time: float) -> None:
+        """Pumping towards S1/2(−1/2). The wrong polarisation pumps back, and goes on scattering."""
+        impurity, lifetimes = self.truth.sigma_impurity, light.sigma * time / self.truth.sigma_time
+        ground = levels[S_COOL] + levels[S_OTHER]
+        moved = (levels[S_OTHER] - impurity * ground) * -math.expm1(-lifetimes)
+        recoil = SIGMA_PHOTONS * 2 / 3 * lamb_dicke(397e-9, self.truth.mode_frequency) ** 2
+        levels[S_OTHER] -= moved
+        levels[S_COOL] += diffuse(moved, recoil)
+        levels[S_COOL] = diffuse(levels[S_COOL], 2 * impurity * lifetimes * recoil)
 
     def _lines(self, light: Light) -> dict[int, float]:
         """The 729's detuning for each ground state that it drives.

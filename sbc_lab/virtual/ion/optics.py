@@ -1,10 +1,14 @@
 """From electrical signals to the light at the ion: AOMs, shutter, amplifier and PDH offset."""
 
 import math
+from bisect import bisect_right
 from functools import lru_cache
+from itertools import accumulate, pairwise
 from typing import NamedTuple
 
-from sbc_lab.virtual.ion.truth import Truth
+from sbc_lab.virtual.ion import doppler
+from sbc_lab.virtual.ion.doppler import Doppler
+from sbc_lab.virtual.ion.truth import BEAMS, Truth
 
 
 class Tone(NamedTuple):
@@ -17,16 +21,35 @@ class Tone(NamedTuple):
     unmodelled: str = ""  # A mode that is on and makes this no single tone, such as RAM playback.
 
 
+NO_TONE = Tone(0.0, 0.0, False)
+AUTOCLEAR = "phase autoclear"  # Of the unmodelled modes, this one spoils only the phase.
+_BOILING = 3e-4  # Seconds of negative friction, at the example's strength, that make an ion hot.
+
+
 class Drive(NamedTuple):
-    """The electrical signals that reach the optical table."""
+    """The electrical signals that reach the optical table. The AOMs are in the order of `BEAMS`."""
 
     aom_729: Tone
     aom_854: Tone
+    aom_397: Tone
+    aom_866: Tone
+    aom_sigma: Tone
     eom: Tone
     shutter: bool
     amplifier: bool
-    beam_397: bool
-    beam_866: bool
+
+    @property
+    def beam_397(self) -> bool:
+        """Whether the 397's AOM has RF."""
+        return self.aom_397.switch and self.aom_397.level > 0
+
+    @property
+    def beam_866(self) -> bool:
+        """Whether the 866's AOM has RF."""
+        return self.aom_866.switch and self.aom_866.level > 0
+
+
+Segments = tuple[tuple[int, Drive], ...]
 
 
 class Light(NamedTuple):
@@ -38,12 +61,15 @@ class Light(NamedTuple):
     detuning_854: float
     beam_397: bool
     beam_866: bool
+    doppler: Doppler
+    sigma: float  # The σ beam's power, relative to the example's.
+    unmodelled: str  # Why this light is not known.
 
 
 class Passage:
     """A stretch of signals, as (nanoseconds, drive). Compared by identity, which is quick."""
 
-    def __init__(self, segments: tuple[tuple[int, Drive], ...]) -> None:
+    def __init__(self, segments: Segments) -> None:
         self.segments = segments
         self.duration = 0
         self.eom: list[tuple[int, Tone]] = []
@@ -61,6 +87,7 @@ class Exposure:
 
     def __init__(self, segments: tuple[tuple[float, Light], ...]) -> None:
         self.segments = segments
+        self.boils = any(-light.doppler.friction * time > _BOILING for time, light in segments)
 
 
 class Lag(NamedTuple):
@@ -78,9 +105,22 @@ class Lag(NamedTuple):
         return delay - self.waited, Lag(command)
 
 
-class Mechanics(NamedTuple):
-    shutter: Lag = Lag()
-    amplifier: Lag = Lag()
+class Mechanics:
+    """What the table remembers of earlier signals. Compared by identity.
+
+    `under_way` are the last signals, whose sound has not yet crossed every AOM.
+    """
+
+    def __init__(self, shutter: Lag, amplifier: Lag, under_way: Segments) -> None:
+        self.shutter, self.amplifier, self.under_way = shutter, amplifier, under_way
+
+
+_mechanics = lru_cache(maxsize=1024)(Mechanics)
+
+
+def settled() -> Mechanics:
+    """A table on which nothing is moving."""
+    return _mechanics(Lag(), Lag(), ())
 
 
 class Optics:
@@ -91,15 +131,17 @@ class Optics:
         self.through = lru_cache(maxsize=512)(self._through)
         self._exposure = lru_cache(maxsize=512)(Exposure)
         self._light = lru_cache(maxsize=512)(self._light_of)
+        self._delays = [round(getattr(truth, f"delay_{beam}") * 1e9) for beam in BEAMS]
 
     def _through(
         self, mechanics: Mechanics, signals: Passage, locked: bool
     ) -> tuple[Mechanics, Exposure]:
-        """The light that `signals` make, and where they leave the shutter and the amplifier."""
+        """The light that `signals` make, and how they leave the table."""
         truth = self.truth
-        shutter, amplifier = mechanics
+        shutter, amplifier = mechanics.shutter, mechanics.amplifier
+        segments, under_way = self._delayed(mechanics.under_way, signals.segments)
         pieces: list[tuple[int, Light]] = []
-        for duration, drive in signals.segments:
+        for duration, drive in segments:
             travel = truth.shutter_open_delay if drive.shutter else truth.shutter_close_delay
             warm_up = truth.amplifier_delay if drive.amplifier else 0.0
             blade_at, blade = shutter.advance(drive.shutter, round(travel * 1e9), duration)
@@ -114,7 +156,31 @@ class Optics:
                 start = end
             shutter, amplifier = blade, gain
         exposure = self._exposure(tuple((time * 1e-9, light) for time, light in pieces))
-        return Mechanics(shutter, amplifier), exposure
+        return _mechanics(shutter, amplifier, under_way), exposure
+
+    def _delayed(self, under_way: Segments, segments: Segments) -> tuple[Segments, Segments]:
+        """`segments` with each AOM's RF as the beam meets it, and what is then under way."""
+        longest = max(self._delays)
+        if not (longest and segments):
+            return segments, under_way
+        durations, drives = zip(
+            *(under_way or ((longest, segments[0][1]),)), *segments, strict=True
+        )
+        starts = list(accumulate(durations, initial=-longest))
+        end = starts.pop()
+
+        def at(time: int) -> Drive:
+            return drives[bisect_right(starts, time) - 1]
+
+        def between(first: int, edges: set[int]) -> list[tuple[int, int]]:
+            return list(pairwise([first, *sorted(t for t in edges if first < t < end), end]))
+
+        delayed = []
+        for start, stop in between(0, {t + lag for t in starts for lag in {0, *self._delays}}):
+            aoms = [at(start - lag)[i] for i, lag in enumerate(self._delays)]
+            delayed.append((stop - start, Drive._make([*aoms, *at(start)[len(aoms) :]])))
+        last = between(end - longest, set(starts))
+        return tuple(delayed), tuple((stop - start, at(start)) for start, stop in last)
 
     def power_854(self, tone: Tone) -> float:
         """The 854 power at the ion with the shutter open."""
@@ -122,19 +188,46 @@ class Optics:
         diffracted = math.sin(math.pi / 2 * tone.level / truth.saturation_854) ** 2
         return truth.peak_power_854 * diffracted * (1 if tone.switch else truth.switch_leak_854)
 
+    def _lamp(self, beam: str, tone: Tone) -> float:
+        if not tone.switch:
+            return 0.0
+        return 1.0 if f"dds_{beam}" in self.truth.absent else doppler.lamp_power(tone.level)
+
     def _light_of(self, drive: Drive, is_open: bool, amplified: bool, locked: bool) -> Light:
-        truth = self.truth
+        truth, absent = self.truth, self.truth.absent
         rabi_729 = frequency_729 = rabi_854 = detuning_854 = 0.0
-        if amplified and truth.seeded and drive.aom_729.switch:
-            field = abs(math.sin(math.pi / 2 * drive.aom_729.level / truth.saturation_729))
-            rabi_729 = truth.peak_rabi_729 * field**truth.passes_729
-            offset = drive.aom_729.frequency - truth.centre_729
-            frequency_729 = truth.sign_729 * truth.passes_729 * offset
+        shining = {"397": drive.aom_397, "866": drive.aom_866, "σ beam": drive.aom_sigma}
+        if "amplifier_gate" in absent or (amplified and truth.seeded):
+            shining["729"] = drive.aom_729
+            if drive.aom_729.switch:
+                field = abs(math.sin(math.pi / 2 * drive.aom_729.level / truth.saturation_729))
+                rabi_729 = truth.peak_rabi_729 * field**truth.passes_729
+                offset = drive.aom_729.frequency - truth.centre_729
+                frequency_729 = truth.sign_729 * truth.passes_729 * offset
         # Out of lock, the 854 is gigahertz away and does nothing.
-        if is_open and locked:
+        if (is_open or "shutter_854" in absent) and locked:
+            shining["854"] = drive.aom_854
             rabi_854 = truth.alpha_854 * math.sqrt(self.power_854(drive.aom_854))
-            detuning_854 = drive.eom.frequency - truth.resonance_854
-            detuning_854 += drive.aom_854.frequency - truth.frequency_854
+            detuning_854 = drive.aom_854.frequency - truth.frequency_854
+            if "dds_eom" in absent:
+                detuning_854 += truth.fixed_detuning_854
+            else:
+                detuning_854 += drive.eom.frequency - truth.resonance_854
+                if drive.aom_854.switch:
+                    shining["854's EOM"] = drive.eom
+        power_866, effects = self._lamp("866", drive.aom_866), Doppler()
+        if drive.beam_397 and power_866:
+            effects = doppler.FIXED
+            if "dds_397" not in absent:
+                detuning = drive.aom_397.frequency - truth.resonance_397
+                effects = doppler.tuned(detuning, drive.aom_397.level)
+            effects = doppler.repumped(effects, power_866)
+        unmodelled = " and ".join(
+            f"the DDS of the {name} has {tone.unmodelled} on, which the virtual lab does not model"
+            for name, tone in shining.items()
+            if tone.switch and tone.unmodelled not in ("", AUTOCLEAR)
+        )
         return Light(
-            rabi_729, frequency_729, rabi_854, detuning_854, drive.beam_397, drive.beam_866
+            *(rabi_729, frequency_729, rabi_854, detuning_854, drive.beam_397, power_866 > 0),
+            *(effects, self._lamp("sigma", drive.aom_sigma), unmodelled),
         )

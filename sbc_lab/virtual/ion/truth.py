@@ -16,6 +16,8 @@ from sbc_lab.validation import Table, quantity, read_versioned, validate, whole
 
 logger = logging.getLogger(__name__)
 
+BEAMS = ("729", "854", "397", "866", "sigma")
+MAINS_PERIOD = 20_000_000  # In nanoseconds.
 DRIFT_STEP = 30.0  # Seconds for which the true values stand still, so that shots can be reused.
 _DRIFT_HOURS = (7.0, 13.0, 23.0, 41.0)
 
@@ -51,6 +53,18 @@ class Truth(Table):
     shutter_close_delay: config.Delay
     amplifier_delay: config.Delay
     active_low: tuple[str, ...]
+    absent: tuple[str, ...]
+    delay_729: config.Delay
+    delay_854: config.Delay
+    delay_397: config.Delay
+    delay_866: config.Delay
+    delay_sigma: config.Delay
+    fixed_detuning_854: Annotated[float, quantity("Hz", -500e6, 500e6, 1e3)] = 0.0
+    resonance_397: config.Radio = 216e6
+    sigma_time: config.Duration = 2e-6
+    sigma_impurity: Annotated[float, quantity("", 0, 0.5)] = 1e-3
+    rescue_time: Annotated[float, quantity("s", 1e-6, 1e9)] = 0.2
+    heat_ion_at: tuple[Moment, ...] = ()
     switch_leak_854: config.Fraction = 1e-5
     leakage: config.Fraction = 0.002
     doppler_time: config.Duration = 100e-6
@@ -85,6 +99,8 @@ class Truth(Table):
                 "line_pumping": self.line_pumping + line * self.drift_line,
                 "mode_frequency": self.mode_frequency + mode * self.drift_mode,
                 "resonance_854": self.resonance_854 + resonance * self.drift_resonance_854,
+                "fixed_detuning_854": self.fixed_detuning_854
+                - resonance * self.drift_resonance_854,
                 "peak_power_854": self.peak_power_854 * math.exp(power * self.drift_power_854),
             }
         )
@@ -116,7 +132,7 @@ _AS_IN_LAB_TOML = {
     "shutter_close_delay": "shutter.close_delay",
     "amplifier_delay": "amplifier.lead_time",
     "active_low": "wiring.active_low",
-}
+} | {f"delay_{beam}": f"laser_{beam}.delay" for beam in BEAMS}
 
 
 @cache  # Once in a process is enough.
@@ -134,6 +150,9 @@ def warn_if_another_apparatus(truth: Truth, lab: Lab) -> None:
         known, true, guess = QUANTITIES[name], getattr(truth, name), lab.guesses[name]
         if true != guess and known.distance(true, guess) > known.plausible:
             _warn(name, show(true, known.unit), show(guess, known.unit))
+    cooling = lab.config.laser_397.doppler_frequency
+    if "dds_397" not in truth.absent and not 0 < truth.resonance_397 - cooling < 50e6:
+        _warn("resonance_397", show(truth.resonance_397, "Hz"), show(cooling + 11e6, "Hz"))
 
 
 def read_truth(lab: Lab) -> Truth:
@@ -141,6 +160,7 @@ def read_truth(lab: Lab) -> Truth:
     path = lab.folder / "virtual.toml"
     data: dict[str, Any] = {k: v for k, v in lab.guesses.items() if k in Truth.model_fields}
     data |= {name: attrgetter(key)(lab.config) for name, key in _AS_IN_LAB_TOML.items()}
+    data["absent"] = tuple(key for key, name in lab.config.wiring if name == "")
     if path.exists():
         data |= read_versioned(path)
     prefix = "virtual."

@@ -1,0 +1,129 @@
+"""The optical table through time: the 854's lock, the ion's fate, and the PMT."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+
+from sbc_lab.errors import LabError
+from sbc_lab.virtual.ion.ion import Array, Ion
+from sbc_lab.virtual.ion.optics import AUTOCLEAR, NO_TONE, Drive, Exposure, Optics, Passage, settled
+from sbc_lab.virtual.ion.truth import DRIFT_STEP, Truth
+
+_WEAKEST_EOM_LEVEL = 0.05
+_HOT_FLUORESCENCE = 0.03  # Of a cold ion's: a hot one is Doppler shifted out of resonance.
+
+
+@lru_cache(maxsize=2)
+def _physics(truth: Truth) -> tuple[Optics, Ion]:
+    return Optics(truth), Ion(truth)
+
+
+class OpticalTable(ABC):
+    """Follows the signals through time, in nanoseconds since the lab was created."""
+
+    def __init__(self, truth: Truth, rng: np.random.Generator) -> None:
+        self.truth, self.rng = truth, rng
+        self.time = 0
+        self.unlocked_until = 0
+        self.hot = 0.0  # The seconds of rescuing that the ion still needs.
+        self.probed: Array | None = None  # True Fock populations before the last detected probe.
+        self._heatings = 0  # How many of `heat_ion_at` have happened.
+        self._step = 0
+        self.optics, self.ion = _physics(truth)
+        self._mechanics = settled()
+        self._state = self.ion.thermal(truth.doppler_nbar, 0.0)
+        self._eom, self._eom_moved = NO_TONE, 0
+
+    @abstractmethod
+    def drive(self) -> Drive:
+        """The signals that reach the table now."""
+
+    def remembered(self) -> dict[str, Any]:
+        """What the next process needs for `resume`."""
+        return {"unlocked_until": self.unlocked_until, "hot": self.hot, "heatings": self._heatings}
+
+    def resume(self, time: int, saved: Mapping[str, Any]) -> None:
+        """Carry on at `time`, from what was `remembered`."""
+        self.time, self.unlocked_until = time, saved.get("unlocked_until", 0)
+        self.hot, self._heatings = saved.get("hot", 0.0), saved.get("heatings", 0)
+        self._eom, self._eom_moved = self.drive().eom, 0
+
+    def expose(self, signals: Passage, counting: bool) -> int:
+        """Let `signals` act; returns the PMT's counts meanwhile if it is `counting`."""
+        truth = self.truth
+        if truth.drift and (step := int(self.time * 1e-9 // DRIFT_STEP)) != self._step:
+            self._step = step
+            self.optics, self.ion = _physics(truth.at(step * DRIFT_STEP))
+        if "dds_eom" not in truth.absent:
+            self._follow_eom(signals)
+        self._mechanics, exposure = self.optics.through(self._mechanics, signals, self.locked())
+        if self.hot or truth.heat_ion_at or exposure.boils:
+            self._follow_heat(exposure)
+        counts = 0
+        if counting:
+            counts = self._count(exposure)
+        else:
+            self._state = self.ion.after(self._state, exposure)
+        self.time += signals.duration
+        return counts
+
+    def _follow_eom(self, signals: Passage) -> None:
+        truth = self.truth
+        for offset, tone in signals.eom:
+            time, step = self.time + offset, abs(tone.frequency - self._eom.frequency)
+            if not tone.switch or tone.level < _WEAKEST_EOM_LEVEL:
+                self.unlocked_until = self.time + signals.duration + round(truth.relock_time * 1e9)
+            elif step and step > min(
+                truth.lock_max_step, truth.lock_max_slew * (time - self._eom_moved) / 1e9
+            ):
+                self.unlocked_until = time + round(truth.relock_time * 1e9)
+            if step:
+                self._eom_moved = time
+            self._eom = tone
+
+    def _follow_heat(self, exposure: Exposure) -> None:
+        heatings = sum(moment <= self.time * 1e-9 for moment in self.truth.heat_ion_at)
+        if heatings > self._heatings or exposure.boils:
+            self.hot, self._heatings = self.truth.rescue_time, heatings
+        rescued = sum(time * light.doppler.rescue for time, light in exposure.segments)
+        self.hot = max(self.hot - rescued, 0.0)
+
+    def _within(self, starts: tuple[float, ...], length: float) -> bool:
+        return bool(starts) and any(0 <= self.time * 1e-9 - start < length for start in starts)
+
+    def locked(self) -> bool:
+        """Whether the 854 is in lock. Without an EOM it has no lock to lose."""
+        dropped = self._within(self.truth.lose_lock_at, self.truth.relock_time)
+        return (self.time >= self.unlocked_until and not dropped) or "dds_eom" in self.truth.absent
+
+    def _count(self, exposure: Exposure) -> int:
+        truth, mean = self.truth, 0.0
+        for time, light in exposure.segments:
+            if unknown := light.unmodelled or self._state.unknown:
+                raise LabError(f"The virtual ion cannot tell what the PMT counts: {unknown}.")
+            mean += truth.dark_rate * time
+            if light.doppler.fluorescence and not self._within(
+                truth.lose_ion_at, truth.reload_time
+            ):
+                if self._state.probed is not None:
+                    self.probed = self._state.probed
+                dark = self.rng.random() < self._state.shelved
+                shelved_for = self.rng.exponential(1 / self.ion.return_rate(light)) if dark else 0
+                rate = truth.bright_rate * light.doppler.fluorescence
+                mean += rate * max(time - shelved_for, 0.0) * (_HOT_FLUORESCENCE if self.hot else 1)
+                self._state = self._state.collapsed[dark]
+            self._state = self.ion.step(self._state, light, time)
+        return int(self.rng.poisson(mean))
+
+    def power_at_meter(self) -> float:
+        """The 854 power that the pick-off sends to the meter."""
+        passing = self._mechanics.shutter.on or "shutter_854" in self.truth.absent
+        tone = self.drive().aom_854
+        if passing and tone.switch and tone.unmodelled not in ("", AUTOCLEAR):
+            raise LabError(
+                f"The virtual power meter cannot read the 854: its DDS has {tone.unmodelled} on."
+            )
+        return self.optics.power_854(tone) * self.truth.pickoff * passing
