@@ -2,11 +2,13 @@
 
 import _sbc_lab_aliases
 from sim.hardware import Hardware, Uncertainty, elapsed_time
-from sim.ion.apparatus import Apparatus
+from sim.ion.apparatus import MAX_MODES, Apparatus, Mode
 from sim.ion.atom import LINEWIDTH_854, effective_linewidth, light_shift, quench_rate, zeeman_shift
 from sim.ion.fock import coupling, cutoff, stark_shift, thermal
+from sim.ion.pair import PairModes, pair_modes, partner_mass
+from sim.ion.spectators import rabi_classes
 from sim.ion.thermometry import SidebandFit, excitation, fit_sideband, probe_time, sideband_ratio
-from sim.schedule import Continuous, Pulsed, Schedule, Stage, cooling_time, truncate
+from sim.schedule import AXIAL, Continuous, Pulsed, Schedule, Stage, cooling_time, truncate
 from sim.search.goal import OBJECTIVES, UnreachableTarget
 from sim.search.optimize import (
     Optimum,
@@ -22,15 +24,19 @@ from sim.solvers.simulation import ENGINES, MODELS, Result, simulate
 _sbc_lab_aliases.install()
 
 __all__ = [
+    "AXIAL",
     "ENGINES",
     "LINEWIDTH_854",
+    "MAX_MODES",
     "MODELS",
     "OBJECTIVES",
     "Apparatus",
     "Continuous",
     "CoolingMap",
     "Hardware",
+    "Mode",
     "Optimum",
+    "PairModes",
     "Pulsed",
     "Result",
     "Schedule",
@@ -53,8 +59,11 @@ __all__ = [
     "optimize_best",
     "optimize_continuous",
     "optimize_pulsed",
+    "pair_modes",
+    "partner_mass",
     "probe_time",
     "quench_rate",
+    "rabi_classes",
     "sensitivity",
     "sideband_ratio",
     "simulate",

@@ -71,11 +71,12 @@ def elapsed_time(schedule: Schedule, hardware: Hardware) -> float:
     pulses = writes = 0
     last: tuple[object, ...] = (None, None, 0.0)
     for stage in schedule:
+        line = stage.mode, stage.order, stage.detuning_729
         if isinstance(stage, Pulsed):
             pulses += len(stage.times)
-            now: tuple[object, ...] = ((stage.order, stage.detuning_729), "quench", 0.0)
+            now: tuple[object, ...] = (line, "quench", 0.0)
         else:
-            now = ((stage.order, stage.detuning_729), stage.rabi_854, stage.detuning_854)
+            now = (line, stage.rabi_854, stage.detuning_854)
         writes += sum(a != b for a, b in zip(now, last, strict=True))
         last = now
     time = cooling_time(schedule)

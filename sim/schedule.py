@@ -7,6 +7,7 @@ from itertools import accumulate
 
 from sim._types import check, number, whole
 
+AXIAL = "axial"  # the mode that is meant where none is named
 MAX_ORDER = 6
 MAX_PULSES = 100_000
 MAX_TIME = 10.0  # of one pulse or stage; anything longer is a mistaken unit
@@ -14,10 +15,17 @@ MAX_TIME = 10.0  # of one pulse or stage; anything longer is a mistaken unit
 
 @dataclass(frozen=True)
 class Pulsed:
-    """729 pulses on the red sideband of `order`, each followed by a quench.
+    """729 pulses on a red sideband, each followed by an 854 pulse that quenches the ion.
 
-    Give either `pulses` and `pulse_time`, or `pulse_times`. `detuning_729` is counted from
-    the sideband.
+    Give either `pulses` and `pulse_time`, or `pulse_times`.
+
+    Attributes:
+        order: The sideband: how many quanta one excitation removes, from 1 to 6.
+        pulses: The number of equal pulses.
+        pulse_time: The length of each, in seconds.
+        pulse_times: The lengths of pulses that differ, in the order in which they are played.
+        detuning_729: The 729's distance from the sideband, in Hz.
+        mode: The name of the mode whose sideband is driven.
     """
 
     order: int
@@ -25,6 +33,7 @@ class Pulsed:
     pulse_time: float | None = None
     pulse_times: tuple[float, ...] | None = None
     detuning_729: float = 0.0
+    mode: str = AXIAL
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "order", whole("order", self.order, 1, MAX_ORDER))
@@ -61,9 +70,16 @@ class Pulsed:
 
 @dataclass(frozen=True)
 class Continuous:
-    """The 729 on the red sideband of `order` and the 854, both on for `duration`.
+    """The 729 on a red sideband and the 854, both on at once.
 
-    `detuning_729` is counted from the sideband as the 854's light shift leaves it.
+    Attributes:
+        order: The sideband: how many quanta one excitation removes, from 1 to 6.
+        duration: In seconds.
+        rabi_854: The 854's Rabi frequency, Ω/2π in Hz.
+        detuning_854: The 854's distance from its resonance, in Hz.
+        detuning_729: The 729's distance in Hz from the sideband, as the 854's light shift
+            leaves it.
+        mode: The name of the mode whose sideband is driven.
     """
 
     order: int
@@ -71,6 +87,7 @@ class Continuous:
     rabi_854: float
     detuning_854: float = 0.0
     detuning_729: float = 0.0
+    mode: str = AXIAL
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "order", whole("order", self.order, 1, MAX_ORDER))

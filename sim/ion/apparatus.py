@@ -1,18 +1,74 @@
 """What the physics needs to know about a trap and its lasers."""
 
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass, replace
 
-from sim._types import check
+from sim._types import check, choice
 from sim.ion.atom import WAVELENGTH_729, WAVELENGTH_854, lamb_dicke
+from sim.schedule import AXIAL
+
+MAX_MODES = 6
+
+_ACROSS = 0.01  # degrees from a right angle, within which a beam misses a mode
+
+
+@dataclass(frozen=True)
+class Mode:
+    """One way in which the ion oscillates in its trap.
+
+    Attributes:
+        name: What a stage calls it, such as ``x`` or ``stretch``.
+        frequency: In Hz.
+        initial_nbar: The mean phonon number after Doppler cooling.
+        heating_rate: In quanta per second.
+        angle_729: Degrees between the 729 beam and the mode's axis.
+        angle_854: The same for the 854 beam.
+        participation: The Ca⁺ ion's amplitude in the mode, which is 1 for a lone ion. With a
+            partner ion, `pair_modes` gives it.
+    """
+
+    name: str
+    frequency: float
+    initial_nbar: float
+    heating_rate: float = 11.4
+    angle_729: float = 0.0
+    angle_854: float = 45.0
+    participation: float = 1.0
+
+    def __post_init__(self) -> None:
+        if not (isinstance(self.name, str) and self.name):
+            raise ValueError(f"a mode's name must be a word, not {self.name!r}")
+        try:
+            check(self, "frequency", 1e4, 1e8)
+            _check_motion(self)
+        except ValueError as error:
+            raise ValueError(f"mode {self.name}: {error}") from None
+
+    @property
+    def coolable(self) -> bool:
+        """Whether the 729 can drive its sidebands. A beam at right angles to a mode cannot."""
+        return abs(abs(self.angle_729) - 90) >= _ACROSS
 
 
 @dataclass(frozen=True)
 class Apparatus:
-    """One motional mode of one ion, and the beams on it. The defaults are the published trap.
+    """One Ca⁺ ion in its trap, and the beams on it. The defaults are the published trap.
 
-    Frequencies are in Hz (Ω/2π), the heating rate in quanta/s, and angles in degrees from the
-    mode's axis. `rabi_729` cools and `probe_rabi` measures; both are bare carrier Rabi
-    frequencies. `readout_floor` and `readout_contrast` are thermometry's ε and ξ.
+    The fields that a `Mode` has too describe the mode ``axial``. A function that works on a single
+    mode works on that one; give it ``apparatus.alone(name)`` for another.
+
+    Attributes:
+        mode_frequency: In Hz.
+        initial_nbar: The mean phonon number after Doppler cooling.
+        heating_rate: In quanta per second.
+        rabi_729: The carrier's Rabi frequency while cooling, Ω/2π in Hz, for an ion at rest.
+        probe_rabi: The same while measuring.
+        linewidth_729: The laser's Lorentzian full width, in Hz.
+        angle_729: Degrees between the 729 beam and the mode's axis.
+        angle_854: The same for the 854 beam.
+        readout_floor: The excitation ε that thermometry reads when there is none.
+        readout_contrast: The contrast ξ of a Rabi flop in thermometry.
+        participation: The Ca⁺ ion's amplitude in the mode, which is 1 for a lone ion.
+        other_modes: Up to five modes besides ``axial``.
     """
 
     mode_frequency: float = 415e3
@@ -25,28 +81,75 @@ class Apparatus:
     angle_854: float = 45.0
     readout_floor: float = 0.03
     readout_contrast: float = 0.93
+    participation: float = 1.0
+    other_modes: tuple[Mode, ...] = ()
 
     def __post_init__(self) -> None:
         check(self, "mode_frequency", 1e4, 1e8)
-        check(self, "initial_nbar", 0, 1000)
-        check(self, "heating_rate", 0, 1e6)
+        _check_motion(self)
         check(self, "rabi_729", high=1e7, positive=True)
         check(self, "probe_rabi", high=1e7, positive=True)
         check(self, "linewidth_729", 0, 1e7)
-        check(self, "angle_729", -180, 180)
-        check(self, "angle_854", -180, 180)
         check(self, "readout_floor", 0, 1)
         check(self, "readout_contrast", high=1, positive=True)
-        if abs(abs(self.angle_729) - 90) < 0.01:
+        if abs(abs(self.angle_729) - 90) < _ACROSS:
             raise ValueError("angle_729 must not be 90: a beam across the mode drives no sideband")
+        object.__setattr__(self, "other_modes", tuple(self.other_modes))
+        if not all(isinstance(mode, Mode) for mode in self.other_modes):
+            raise ValueError("other_modes must be a sequence of Mode")
+        names = [AXIAL, *(mode.name for mode in self.other_modes)]
+        if len(names) > MAX_MODES:
+            raise ValueError(f"at most {MAX_MODES} modes can be simulated, not {len(names)}")
+        if twice := [name for name in names if names.count(name) > 1]:
+            raise ValueError(f"two modes are called {twice[0]}")
+
+    @property
+    def modes(self) -> dict[str, Mode]:
+        """Every mode by its name, beginning with ``axial``."""
+        motion = self.mode_frequency, self.initial_nbar, self.heating_rate
+        axial = Mode(AXIAL, *motion, self.angle_729, self.angle_854, self.participation)
+        return {mode.name: mode for mode in (axial, *self.other_modes)}
+
+    def alone(self, mode: str = AXIAL) -> "Apparatus":
+        """The same lasers on an ion that has only this mode, which takes the place of ``axial``.
+
+        For a mode that is not `Mode.coolable`, the 729 is tilted by a fiftieth of a degree.
+        """
+        if mode == AXIAL and not self.other_modes:
+            return self
+        choice("mode", mode, tuple(self.modes))
+        found = self.modes[mode]
+        _, frequency, nbar, heating, angle_729, angle_854, participation = astuple(found)
+        return replace(
+            self,
+            mode_frequency=frequency,
+            initial_nbar=nbar,
+            heating_rate=heating,
+            angle_729=angle_729 if found.coolable else 90 - 2 * _ACROSS,
+            angle_854=angle_854,
+            participation=participation,
+            other_modes=(),
+        )
 
     @property
     def eta_729(self) -> float:
         """The Lamb-Dicke parameter of the 729 beam."""
-        return lamb_dicke(WAVELENGTH_729, self.mode_frequency, self.angle_729)
+        return self.eta(WAVELENGTH_729, self.angle_729)
 
     @property
     def eta_854(self) -> float:
         """The Lamb-Dicke parameter of the 854 beam: negative if it pushes against the 729."""
         sign = 1 if (abs(self.angle_729) < 90) == (abs(self.angle_854) < 90) else -1
-        return sign * lamb_dicke(WAVELENGTH_854, self.mode_frequency, self.angle_854)
+        return sign * self.eta(WAVELENGTH_854, self.angle_854)
+
+    def eta(self, wavelength: float, angle: float = 0.0) -> float:
+        """The Lamb-Dicke parameter of a photon of `wavelength`, at `angle` degrees to the mode."""
+        return self.participation * lamb_dicke(wavelength, self.mode_frequency, angle)
+
+
+def _check_motion(owner: Mode | Apparatus) -> None:
+    check(owner, "initial_nbar", 0, 1000)
+    check(owner, "heating_rate", 0, 1e6)
+    check(owner, "angle_729", -180, 180)
+    check(owner, "angle_854", -180, 180)
+    check(owner, "participation", high=1, positive=True)

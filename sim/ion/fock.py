@@ -7,6 +7,7 @@ import numpy as np
 
 from sim._types import Floats, number, whole
 from sim.ion.apparatus import Apparatus
+from sim.schedule import AXIAL
 
 TOLERANCE = 1e-8
 
@@ -86,22 +87,31 @@ def coupling(eta: float, order: int, size: int) -> Floats:
     return result
 
 
-def stark_shift(apparatus: Apparatus, rabi: float, order: int) -> float:
-    """What to add to the 729 frequency, in Hz, to stay resonant on the signed sideband `order`.
+def stark_shift(apparatus: Apparatus, rabi: float, order: int, mode: str = AXIAL) -> float:
+    """What to add to the 729 frequency, in Hz, to stay resonant on a sideband of `mode`.
 
-    For the lowest pair |0,n⟩ → |1,n′⟩ that the sideband couples, every other sideband k gives
+    The lines that the 729 drives off resonance shift the one that it is tuned to. For the lowest
+    pair |0,n⟩ → |1,n′⟩ that the signed sideband `order` couples, every other sideband k gives
 
         Δ = Σ (Ω(n, n+k)² + Ω(n′−k, n′)²) / 4(k − order)ω.
 
-    The carrier dominates, and pulls each sideband towards itself by about Ω²/2|order|ω.
+    The carrier dominates, and pulls each sideband towards itself by about Ω²/2|order|ω. Any other
+    mode is taken to be in its ground state, and adds the shift of its first sidebands.
     """
+    own = apparatus.alone(mode)
     if order == 0:
         return 0.0
-    eta, lower, upper = apparatus.eta_729, max(0, -order), max(0, order)
+    eta, lower, upper = own.eta_729, max(0, -order), max(0, order)
     size = abs(order) + 1
     total = sum(
         (coupling(eta, k, size)[lower] ** 2 + coupling(eta, -k, size)[upper] ** 2) / (k - order)
         for k in range(-reach(eta, size), reach(eta, size) + 1)
         if k != order
     )
-    return float(rabi**2 * total / (4 * apparatus.mode_frequency))
+    shift = float(rabi**2 * total / (4 * own.mode_frequency))
+    others = [apparatus.alone(name) for name in apparatus.modes if name != mode]
+    for other in others:
+        gaps = other.mode_frequency * np.array([-1, 1]) - order * own.mode_frequency
+        strength = (rabi * other.eta_729) ** 2
+        shift += float((strength / 4 * gaps / (gaps**2 + strength)).sum())
+    return shift * math.exp(-sum(other.eta_729**2 for other in others))

@@ -20,7 +20,6 @@ from sim.ion.atom import (
     WAVELENGTH_393,
     WAVELENGTH_729,
     WAVELENGTH_854,
-    lamb_dicke,
     light_shift,
 )
 from sim.ion.fock import coupling, reach
@@ -113,7 +112,7 @@ def _landings(apparatus: Apparatus, size: int) -> list[Floats]:
     u, weights = emission_pattern(_DIRECTIONS)
 
     def emission(wavelength: float, absorbed: float) -> Floats:
-        etas = absorbed + u * lamb_dicke(wavelength, apparatus.mode_frequency)
+        etas = absorbed + u * apparatus.eta(wavelength)
         return np.tensordot(weights, [np.abs(_kick(eta, size)) ** 2 for eta in etas], axes=1)
 
     again, eta = GAMMA_21 / GAMMA, apparatus.eta_854
@@ -165,7 +164,7 @@ def _complete(apparatus: Apparatus, stage: Continuous, size: int) -> tuple[Any, 
         (1, 2, GAMMA_21, WAVELENGTH_854),
         (0, 2, GAMMA_20, WAVELENGTH_393),
     ):
-        eta = lamb_dicke(wavelength, apparatus.mode_frequency)
+        eta = apparatus.eta(wavelength)
         for u, weight in zip(*emission_pattern(_DIRECTIONS), strict=True):
             jumps.append(_operator(3, to, source, math.sqrt(rate * weight) * kick(eta * u)))
     return TWO_PI * hamiltonian, jumps

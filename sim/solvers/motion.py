@@ -7,7 +7,7 @@ import numpy as np
 
 from sim._types import Floats
 from sim.ion.apparatus import Apparatus
-from sim.ion.atom import GAMMA, GAMMA_21, WAVELENGTH_393, WAVELENGTH_854, lamb_dicke
+from sim.ion.atom import GAMMA, GAMMA_21, WAVELENGTH_393, WAVELENGTH_854
 from sim.ion.fock import reach, sidebands
 from sim.solvers import band
 
@@ -31,7 +31,7 @@ def kick_amplitudes(apparatus: Apparatus, wavelength: float, size: int, nodes: i
     `wavelength` make one kick.
     """
     u, weights = emission_pattern(nodes)
-    eta = apparatus.eta_854 + u * lamb_dicke(wavelength, apparatus.mode_frequency)
+    eta = apparatus.eta_854 + u * apparatus.eta(wavelength)
     table = sidebands(eta, reach(np.abs(eta).max(), size), size) * np.sqrt(weights)
     middle = band.half_width(table)
     likely = np.einsum("ndu,ndu->nd", table, table).max(axis=0) > _NEGLIGIBLE

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from sim._types import Floats, choice, number, whole
 from sim.ion.apparatus import Apparatus
-from sim.ion.atom import WAVELENGTH_393, lamb_dicke
+from sim.ion.atom import WAVELENGTH_393
 from sim.ion.fock import TOLERANCE, cutoff, reach, thermal
 from sim.ion.thermometry import sideband_ratio
 from sim.schedule import (
@@ -151,7 +151,7 @@ def state_count(
 
 
 def _fits(apparatus: Apparatus, size: int, realistic: bool) -> bool:
-    kick = lamb_dicke(WAVELENGTH_393, apparatus.mode_frequency) + abs(apparatus.eta_854)
+    kick = apparatus.eta(WAVELENGTH_393) + abs(apparatus.eta_854)
     return size <= _MAX_SIZE and not (realistic and size * reach(kick, size) > _MAX_BAND)
 
 

@@ -16,7 +16,6 @@ from sbc_lab.units import show
 TIME_LABEL = "Cooling time (ms)"
 _LOW_LEVELS = 3
 _HISTORY_HEADER = "method,time,p0,p1,p2,nbar"
-_LAMB_DICKE = {"mode_frequency": 2.23e6, "initial_nbar": 5.0}
 
 
 def _levels_shown(case: Case) -> int:
@@ -126,7 +125,9 @@ def low_lying(case: Case) -> Chapter:
 
 def lamb_dicke(case: Case) -> Chapter:
     """The same lasers on the paper's stiffer trap."""
-    stiff = replace(case, apparatus=replace(case.apparatus, **_LAMB_DICKE))
+    stiff = replace(
+        case, apparatus=replace(case.apparatus, mode_frequency=2.23e6, initial_nbar=5.0)
+    )
     schedules = {CONTINUOUS: (stiff.first_order,), PULSED: stiff.pulses([1], stiff.time)}
     figure = new_figure(9.5, 3.6)
     low, mean = figure.subplots(1, 2)
