@@ -1,15 +1,24 @@
 """Schedule files: one ``[[stage]]`` table per stage."""
 
+import re
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
 import tomli_w
-from pydantic import Field, model_validator
+from pydantic import BeforeValidator, Field, model_validator
 
 import sim
 from sbc_lab.errors import InputError, did_you_mean
 from sbc_lab.files import write_text
-from sbc_lab.validation import FORMAT_VERSION, Table, quantity, read_versioned, validate, whole
+from sbc_lab.validation import (
+    FORMAT_VERSION,
+    Table,
+    any_case,
+    quantity,
+    read_versioned,
+    validate,
+    whole,
+)
 from sim.schedule import MAX_ORDER
 
 MAX_PULSES = 10_000
@@ -18,10 +27,22 @@ MAX_STAGES = 1_000
 PulseTime = Annotated[float, quantity("s", 1e-9, 10e-3)]
 
 
+def mode_name(value: object) -> str:
+    """A mode's name in lower case. It ends the names of datasets and records, so it is plain."""
+    name = any_case(value)
+    if not (isinstance(name, str) and re.fullmatch(r"[a-z][a-z0-9_]{0,23}", name)):
+        raise InputError(
+            f"{value!r} cannot name a mode. Begin with a letter, and use up to 24 letters, "
+            "digits and underscores"
+        )
+    return name
+
+
 class _Stage(Table):
     method: Literal["pulsed", "continuous"]
     order: Annotated[int, whole(1, MAX_ORDER)]
     detuning_729: Annotated[float, quantity("Hz", -10e6, 10e6)] = 0.0
+    mode: Annotated[str, BeforeValidator(mode_name)] = sim.AXIAL
 
 
 class _Pulsed(_Stage):
@@ -57,7 +78,7 @@ def read_schedule(path: Path) -> tuple[sim.Stage, ...]:
 
 
 def _stage(table: dict[str, Any], source: str) -> sim.Stage:
-    method = table.get("method")
+    method = any_case(table.get("method"))
     if method == "continuous":
         return sim.Continuous(**validate(_Continuous, table, source).model_dump(exclude={"method"}))
     if method == "pulsed":
@@ -89,6 +110,8 @@ def stage_table(stage: sim.Stage) -> dict[str, Any]:
             table |= {"pulses": len(times), "pulse_time": times[0]}
         else:
             table["pulse_times"] = times
+    if stage.mode != sim.AXIAL:
+        table["mode"] = stage.mode
     return table | {"detuning_729": float(stage.detuning_729)}
 
 

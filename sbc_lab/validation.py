@@ -4,9 +4,9 @@ import tomllib
 from collections.abc import Iterator, Mapping, Sequence
 from copy import deepcopy
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, Literal, TypeVar, get_args, get_origin
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, ValidationError
+from pydantic import BaseModel, BeforeValidator, ConfigDict, ValidationError, model_validator
 
 from sbc_lab.errors import InputError, did_you_mean
 from sbc_lab.files import read_toml
@@ -16,9 +16,21 @@ FORMAT_VERSION = 1
 
 
 class Table(BaseModel):
-    """A TOML table whose keys are all known."""
+    """A TOML table whose keys are all known. A choice among words may be in any letter case."""
 
     model_config = ConfigDict(extra="forbid", frozen=True, defer_build=True)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _choices_in_any_case(cls, given: Any) -> Any:
+        if not isinstance(given, dict):
+            return given
+        choices = {
+            key: {any_case(str(word)): word for word in get_args(field.annotation)}
+            for key, field in cls.model_fields.items()
+            if get_origin(field.annotation) is Literal
+        }
+        return {k: choices.get(k, {}).get(any_case(str(v)), v) for k, v in given.items()}
 
 
 T = TypeVar("T", bound=Table)
@@ -55,6 +67,11 @@ def whole(low: int, high: int) -> BeforeValidator:
         return int(number)
 
     return BeforeValidator(convert)
+
+
+def any_case(value: object) -> object:
+    """A choice as the tables spell it: text in lower case, without spaces round it."""
+    return value.strip().lower() if isinstance(value, str) else value
 
 
 def read_versioned(path: Path) -> dict[str, Any]:
@@ -96,8 +113,8 @@ def validate(
     """
     merged, overrides = deepcopy(dict(data)), overrides or {}
     for key, value in overrides.items():
-        if key not in _keys(table):
-            known = [prefix + name for name in _keys(table)]
+        if key not in _keys(table, key):
+            known = [prefix + name for name in _keys(table, key)]
             raise InputError(
                 f"--set {prefix}{key}: unknown key. {did_you_mean(prefix + key, known)}"
             )
@@ -116,12 +133,12 @@ def validate(
         key = ".".join(part for part in error["loc"] if isinstance(part, str))
         if error["type"] == "extra_forbidden":
             depth = key.count(".")
-            known = [*_keys(table), *table.model_fields]
+            known = [*_keys(table, key), *table.model_fields]
             near = [name for name in known if name.count(".") >= depth]
             problem = f"unknown key. {did_you_mean(key, near)}"
         elif error["type"] == "missing":
             problem = "is missing. Add it."
-        elif error["type"] == "model_type":
+        elif error["type"] in ("model_type", "dict_type"):
             problem = f"must be a table, written [{key}]."
         else:
             problem = error["msg"].removeprefix("Value error, ").rstrip(".") + "."
@@ -129,9 +146,14 @@ def validate(
         raise InputError(f"{where}: {problem}") from None
 
 
-def _keys(table: type[Table]) -> Iterator[str]:
+def _keys(table: type[Table], asked: str = "") -> Iterator[str]:
+    """Every dotted key. Where the user names the tables, as in [modes.x], they are as `asked`."""
     for name, field in table.model_fields.items():
-        if isinstance(field.default, Table):
+        inner = get_args(field.annotation)[-1] if get_origin(field.annotation) is dict else None
+        if isinstance(inner, type) and issubclass(inner, Table):
+            entry = asked.split(".")[1] if asked.count(".") > 1 else "NAME"
+            yield from (f"{name}.{entry}.{key}" for key in _keys(inner))
+        elif isinstance(field.default, Table):
             yield from (f"{name}.{key}" for key in _keys(type(field.default)))
         else:
             yield name

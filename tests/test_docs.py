@@ -99,6 +99,6 @@ def test_the_example_lab_toml_shows_every_key_at_its_default():
     example = read_toml(ROOT / "calibrations/lab.toml")
     del example["version"]
     shown, defaults = Config.model_validate(example), Config()
-    for name in Config.model_fields:
+    for name in Config.model_fields.keys() - {"modes", "partner"}:
         assert example[name].keys() == type(getattr(defaults, name)).model_fields.keys()
         assert name in ("wiring", "limits") or getattr(shown, name) == getattr(defaults, name)

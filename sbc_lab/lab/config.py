@@ -5,15 +5,24 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BeforeValidator, StrictBool, model_validator
+from pydantic import BeforeValidator, StrictBool, field_validator, model_validator
 
+import sim
 from sbc_lab.errors import InputError
+from sbc_lab.schedules import mode_name
 from sbc_lab.validation import Table, quantity, read_versioned, validate, whole
 from sim.schedule import MAX_ORDER
 from sim.search.optimize import MAX_STAGES
 
+STRETCH = "stretch"  # the upper axial mode of a pair
+MAX_NBAR = 500
+
+# A key of [modes.axial] → the other key of lab.toml that says the same.
+AXIAL_KEYS = {key: f"mode.{key}" for key in ("frequency", "initial_nbar", "heating_rate")}
+AXIAL_KEYS |= {f"angle_{beam}": f"laser_{beam}.angle" for beam in ("729", "854")}
+
 ModeFrequency = Annotated[float, quantity("Hz", 50e3, 20e6)]
-Nbar = Annotated[float, quantity("", 0, 500)]
+Nbar = Annotated[float, quantity("", 0, MAX_NBAR)]
 HeatingRate = Annotated[float, quantity("1/s", 0, 1e5)]
 Field = Annotated[float, quantity("G", 0.1, 100)]
 Rabi729 = Annotated[float, quantity("Hz", 1e3, 5e6)]
@@ -52,6 +61,23 @@ class Mode(Table):
     frequency: ModeFrequency = 415e3
     initial_nbar: Nbar = 30.5
     heating_rate: HeatingRate = 11.4
+
+
+class NamedMode(Table):
+    """A [modes.NAME] table. `Config.trap_modes` fills in what it leaves out."""
+
+    frequency: ModeFrequency | None = None
+    initial_nbar: Nbar | None = None
+    heating_rate: HeatingRate | None = None
+    angle_729: Annotated[float, quantity("deg", 0, 180)] | None = None
+    angle_854: Annotated[float, quantity("deg", 0, 180)] | None = None
+    participation: Annotated[float, quantity("", 0.001, 1)] | None = None
+
+
+class Partner(Table):
+    """A second, dark ion beside the Ca+ ion. Its `mass` is in u."""
+
+    mass: Annotated[float, quantity("u", 1, 2000)] | None = None
 
 
 class Channel(Table):
@@ -259,6 +285,8 @@ class Drift(Table):
 class Config(Table):
     limits: Limits = Limits.model_construct()
     mode: Mode = Mode.model_construct()
+    modes: dict[str, NamedMode] = {}
+    partner: Partner = Partner.model_construct()
     laser_729: Laser729 = Laser729.model_construct()
     laser_854: Laser854 = Laser854.model_construct()
     laser_397: Laser397 = Laser397.model_construct()
@@ -274,6 +302,55 @@ class Config(Table):
     wiring: Wiring = Wiring.model_construct()
     calibration: Calibration = Calibration.model_construct()
     drift: Drift = Drift.model_construct()
+
+    @field_validator("modes", mode="before")
+    @classmethod
+    def _named(cls, given: Any) -> Any:
+        if not isinstance(given, dict):
+            return given
+        named: dict[str, Any] = {}
+        for name, table in given.items():
+            if not isinstance(table, dict):
+                raise InputError(f"{name} must be a table, written [modes.{name}]")
+            named[mode_name(name)] = named.get(mode_name(name), {}) | table
+        return named
+
+    @model_validator(mode="after")
+    def _possible_modes(self) -> Self:
+        axial, *others = self.trap_modes.values()
+        if len(others) >= sim.MAX_MODES:
+            raise InputError(f"modes: {len(others) + 1} modes are more than {sim.MAX_MODES}")
+        if not axial.coolable:
+            raise InputError("modes.axial.angle_729: a beam across the mode drives no sideband")
+        return self
+
+    @property
+    def trap_modes(self) -> dict[str, sim.Mode]:
+        """Every mode as lab.toml first guesses it, beginning with ``axial``.
+
+        A mode takes what its table leaves out from ``axial``, and is as hot in kelvin. With a
+        partner, ``axial``'s frequency in lab.toml is the lone ion's, and gives both of the pair's.
+        """
+        tables = {name: table.model_dump(exclude_none=True) for name, table in self.modes.items()}
+        angles = {"angle_729": self.laser_729.angle, "angle_854": self.laser_854.angle}
+        axial = self.mode.model_dump() | angles | tables.pop(sim.AXIAL, {})
+        if self.partner.mass is not None:
+            pair = sim.pair_modes(axial["frequency"], self.partner.mass)
+            axial = {"participation": pair.axial_participation} | axial
+            axial["frequency"] = pair.axial_frequency
+            upper = {
+                "frequency": pair.stretch_frequency,
+                "participation": pair.stretch_participation,
+            }
+            tables = {STRETCH: upper | tables.pop(STRETCH, {})} | tables
+        found = {sim.AXIAL: sim.Mode(sim.AXIAL, **axial)}
+        for name, table in tables.items():
+            if "frequency" not in table:
+                raise InputError(f"modes.{name}.frequency: is missing. Add it")
+            nbar = axial["initial_nbar"] * axial["frequency"] / table["frequency"]
+            like_axial = axial | {"initial_nbar": min(nbar, MAX_NBAR), "participation": 1.0}
+            found[name] = sim.Mode(name, **like_axial | table)
+        return found
 
     @property
     def switching_time_854(self) -> float:
@@ -294,5 +371,24 @@ class Config(Table):
 
 
 def read_config(path: Path, overrides: Mapping[str, Any]) -> Config:
-    """Read lab.toml, with the dotted `overrides` of ``--set`` laid over it."""
-    return validate(Config, read_versioned(path), str(path), overrides)
+    """Read lab.toml, with the dotted `overrides` of ``--set`` laid over it.
+
+    [modes.axial] outranks [mode] and the lasers' angles, and its values are moved there.
+    """
+    config = validate(Config, read_versioned(path), str(path), overrides)
+    if sim.AXIAL not in config.modes:
+        return config
+    axial = config.modes[sim.AXIAL]
+    tables: dict[str, Any] = {}
+    for own, other in AXIAL_KEYS.items():
+        name, key = other.split(".")
+        table = tables.get(name, getattr(config, name))
+        if getattr(axial, own) is not None and other not in overrides:
+            tables[name] = table.model_copy(update={key: getattr(axial, own)})
+    rest = NamedMode(participation=axial.participation)
+    return config.model_copy(update=tables | {"modes": config.modes | {sim.AXIAL: rest}})
+
+
+def of_mode(name: str, mode: str) -> str:
+    """The name of a calibrated value or dataset for `mode`, such as ``mode_frequency_x``."""
+    return name if mode == sim.AXIAL else f"{name}_{mode}"

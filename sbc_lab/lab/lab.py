@@ -3,18 +3,25 @@
 import math
 import time
 from collections.abc import Mapping
+from dataclasses import replace
 from operator import attrgetter
 from pathlib import Path
 from typing import Any
 
 import sim
-from sbc_lab.lab.config import read_config
+from sbc_lab.lab.config import AXIAL_KEYS, of_mode, read_config
 from sbc_lab.lab.graph import QUANTITIES
 from sbc_lab.lab.records import Record, RecordStore
 
 # Magnetic quantum numbers of S1/2 and D5/2.
 LINES = {"line_cooling": (-0.5, -2.5), "line_pumping": (0.5, -1.5)}
 DDS_WRITE = sim.Hardware.write_time
+# A value that is calibrated for each mode → its field in `sim.Mode`.
+_OF_EACH_MODE = {
+    "mode_frequency": "frequency",
+    "doppler_nbar": "initial_nbar",
+    "heating_rate": "heating_rate",
+}
 
 
 class Lab:
@@ -39,12 +46,18 @@ class Lab:
         self.seed = seed
         own = {k: v for k, v in self.overrides.items() if not k.startswith("virtual.")}
         self.config = read_config(self.folder / "lab.toml", own)
+        for key, same in AXIAL_KEYS.items():
+            if f"modes.axial.{key}" in own:
+                self.overrides.setdefault(same, own[f"modes.axial.{key}"])
         self.guesses = {
             name: float(attrgetter(quantity.key)(self.config))
             for name, quantity in QUANTITIES.items()
         }
         for name, (m_s, m_d) in LINES.items():
             self.guesses[name] = float(sim.zeeman_shift(self.config.laser_729.field, m_s, m_d))
+        for mode in self.config.trap_modes.values():
+            for name, field in _OF_EACH_MODE.items():
+                self.guesses[of_mode(name, mode.name)] = getattr(mode, field)
         self.store = RecordStore(self.folder / "records", virtual=self.virtual)
         self.reload()
 
@@ -74,17 +87,27 @@ class Lab:
     def apparatus(self) -> sim.Apparatus:
         """The apparatus as it is known now."""
         config = self.config
+        modes = []
+        for mode in config.trap_modes.values():
+            known: dict[str, Any] = {
+                field: self.values[of_mode(name, mode.name)]
+                for name, field in _OF_EACH_MODE.items()
+            }
+            modes.append(replace(mode, **known))
+        axial, *others = modes
         return sim.Apparatus(
-            mode_frequency=self.values["mode_frequency"],
-            initial_nbar=self.values["doppler_nbar"],
-            heating_rate=config.mode.heating_rate,
+            mode_frequency=axial.frequency,
+            initial_nbar=axial.initial_nbar,
+            heating_rate=axial.heating_rate,
             rabi_729=config.laser_729.rabi,
             probe_rabi=config.laser_729.probe_rabi,
             linewidth_729=config.laser_729.linewidth,
-            angle_729=config.laser_729.angle,
-            angle_854=config.laser_854.angle,
+            angle_729=axial.angle_729,
+            angle_854=axial.angle_854,
             readout_floor=config.detection.floor,
             readout_contrast=config.detection.contrast,
+            participation=axial.participation,
+            other_modes=tuple(others),
         )
 
     @property

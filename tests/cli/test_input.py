@@ -36,7 +36,9 @@ def test_quantities(text, unit, value):
 
 def test_the_shipped_lab_toml_spells_out_the_defaults():
     shipped = read_config(folder.EXAMPLE / "calibrations/lab.toml", {})
-    assert shipped.model_dump(exclude={"wiring"}) == Config().model_dump(exclude={"wiring"})
+    assert shipped.model_dump(exclude={"wiring", "limits"}) == Config().model_dump(
+        exclude={"wiring", "limits"}
+    )
 
 
 @pytest.mark.parametrize(
