@@ -36,6 +36,7 @@ MOVED = {
     "sbc_lab.devices": "sbc_lab.lab.devices",
     "sbc_lab.folder": "sbc_lab.lab.folder",
     "sbc_lab.calibration.graph": "sbc_lab.lab.graph",
+    "sbc_lab.calibration.routines": "sbc_lab.calibration.steps",
     "sbc_lab.calibration.records": "sbc_lab.lab.records",
     "sbc_lab.calibration.record_file": "sbc_lab.lab.record_file",
     "sbc_lab.calibration.record_text": "sbc_lab.lab.record_text",

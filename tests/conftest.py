@@ -1,3 +1,4 @@
+import logging
 import os
 import sys
 from pathlib import Path
@@ -39,6 +40,14 @@ def pytest_collection_modifyitems(items):
 def _away_from_the_checkout(tmp_path_factory, monkeypatch):
     """The checkout is a lab too, and a command would take it for the one to use."""
     monkeypatch.chdir(tmp_path_factory.mktemp("cwd"))
+
+
+@pytest.fixture(autouse=True)
+def _no_logger_left_changed():
+    """A logger that one test leaves silenced would fail another, far from the cause."""
+    yield
+    ours = [name for name in logging.root.manager.loggerDict if name.startswith(("sbc_lab", "sim"))]
+    assert not [name for name in ours if (log := logging.getLogger(name)).level or log.disabled]
 
 
 @pytest.fixture

@@ -7,6 +7,7 @@ from artiq.experiment import BooleanValue, EnvExperiment, TerminationRequested
 
 from sbc_lab.calibration import rescheduling
 from sbc_lab.calibration.experiment import Calibration
+from sbc_lab.calibration.walk import walk
 from sbc_lab.errors import LabError
 
 logger = logging.getLogger(__name__)
@@ -45,8 +46,6 @@ class Recalibrate(Calibration, EnvExperiment):
                 rescheduling.resubmit(self.scheduler, self.interval, failures)
 
     def acquire(self) -> None:
-        from sbc_lab.calibration.walk import walk
-
         self.show_calibrations()
         try:
             done = walk(self, self.force)

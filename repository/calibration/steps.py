@@ -1,4 +1,4 @@
-"""Each calibration on its own. sbc_lab.calibration.routines holds the measurements."""
+"""Each calibration on its own. sbc_lab.calibration.steps holds the measurements."""
 
 from artiq.experiment import EnvExperiment
 

@@ -54,6 +54,6 @@ class CoolingDip(Scan, EnvExperiment):
         self.shots = self.shots_argument(100)
 
     def acquire(self) -> None:
-        from sbc_lab.calibration.routines.light_shift import dip
+        from sbc_lab.calibration.steps.light_shift import dip
 
         self.results.publish("", dip(self, self.power, self.detuning, self.shots), {"shift": "Hz"})

@@ -1,1 +1,1 @@
-"""The record store, the graph of what depends on what, and the routines that measure."""
+"""The calibration steps, and the walk that keeps them all up to date."""

@@ -1,12 +1,13 @@
 """What the calibration experiments share."""
 
+from sbc_lab.calibration import steps
+from sbc_lab.calibration.walk import calibrate
 from sbc_lab.hardware.meter import MeterSweep
-from sbc_lab.lab.graph import STEPS
 from sbc_lab.scan import Scan
 
 
 class Calibration(Scan):
-    """Measures, validates and records the step of the graph that is named after its class."""
+    """Measures, validates and records the step whose class has the same name as this one."""
 
     calibrates = True
 
@@ -15,13 +16,10 @@ class Calibration(Scan):
         self.meter = MeterSweep(self)
 
     def arguments(self) -> None:
-        self.step = next(k for k, step in STEPS.items() if step.experiment == type(self).__name__)
-        self.shots = self.shots_argument(STEPS[self.step].shots)
+        self.step = {s.__name__: s for s in steps.ordered().values()}[type(self).__name__]()
+        self.shots = self.shots_argument(self.step.shots)
 
     def acquire(self) -> None:
-        # Imported late: a repository scan has no use for the fits, and they take a second to load.
-        from sbc_lab.calibration.walk import calibrate
-
         self.show_calibrations()
         calibrate(self, self.step, self.shots)
 

@@ -2,97 +2,74 @@
 
 import logging
 import math
-from collections.abc import Callable
 
-from sbc_lab.calibration.routines import (
-    cooling,
-    detection,
-    light_shift,
-    power_curve,
-    quench,
-    spectroscopy,
-)
-from sbc_lab.calibration.routines.common import CalibrationFailed, Measured
+from sbc_lab.calibration import steps
+from sbc_lab.calibration.step import CalibrationFailed, Measured, Step
 from sbc_lab.hardware.meter import MeterError
 from sbc_lab.lab import Lab, graph
-from sbc_lab.lab.graph import QUANTITIES, STEPS
 from sbc_lab.lab.records import Entry
 from sbc_lab.scan import Scan, mirror
 from sbc_lab.units import show, show_with_error
 
 logger = logging.getLogger(__name__)
 
-ROUTINES: dict[str, Callable[..., Measured]] = {
-    "detection": detection.threshold,
-    "lines": spectroscopy.lines,
-    "mode": spectroscopy.mode,
-    "carrier": spectroscopy.carrier,
-    "curve_854": power_curve.curve,
-    "quench": quench.rate,
-    "light_shift": light_shift.chain,
-    "cooling_scan": cooling.fine_scans,
-    "verification": cooling.verify,
-}
-# Later checks are held against a first value, so that one is measured with more shots.
-_THOROUGH = {"lines": 2, "mode": 2, "carrier": 2, "quench": 4}
 _LARGEST_ERROR = 5  # In tolerances.
 
 
-def calibrate(scan: Scan, step: str, shots: int, check: bool = False) -> str:
+def calibrate(scan: Scan, step: Step, shots: int, check: bool = False) -> str:
     """Measure `step` and record it; returns "recorded".
 
     As a `check`, a result within tolerance only renews the old record, and gives "confirmed".
     """
-    lab = scan.lab
+    lab, method = scan.lab, type(step).__name__
     lab.reload()
-    scan.results.set("step", step)
-    basis = {
-        n: lab.records[n].origin for n in graph.measured_by(*graph.inputs(step)) if n in lab.records
-    }
+    scan.results.set("step", step.name)
+    rests_on = _recorded_by(*steps.inputs(step.name))
+    basis = {name: lab.records[name].origin for name in rests_on if name in lab.records}
     try:
-        measured = ROUTINES[step](scan, shots)
-        _validate(lab, measured)
-    except (CalibrationFailed, MeterError) as error:
-        message = f"{STEPS[step].experiment}: {str(error).rstrip('.')}. The old values are kept."
+        measured = step.measure(scan, shots)
+        _validate(lab, step, measured)
+    except (CalibrationFailed, MeterError) as fault:
+        message = f"{method}: {str(fault).rstrip('.')}. The old values are kept."
         raise CalibrationFailed(message) from None
     now, rid = lab.now(), scan.scheduler.rid
     confirmed = check and all(
-        QUANTITIES[name].distance(found.value, lab.records[name].value)
-        <= QUANTITIES[name].tolerance
+        step.quantity(name).distance(found.value, lab.records[name].value) <= step.records[name]
         for name, found in measured.values.items()
     )
-    quality = {name: {**measured.quality, **lab.override(name)} for name in measured.values}
-    if confirmed:
-        for name, found in measured.values.items():
-            lab.store.confirm(name, now, rid, quality[name] | {"measured": found.value})
-    else:
-        method = STEPS[step].experiment
-        lab.store.append(
-            *(
-                Entry(name, *found, QUANTITIES[name].unit, now, rid, method, quality[name], basis)
-                for name, found in measured.values.items()
-            )
-        )
+    terms = basis, step.name, step.max_age, _recorded_by(*step.follows)
+    entries = []
+    for name, (value, error) in measured.values.items():
+        quality = {**measured.quality, **lab.override(name)}
+        if confirmed:
+            lab.store.confirm(name, now, rid, quality | {"measured": value})
+        else:
+            unit = step.quantity(name).unit
+            entries.append(Entry(name, value, error, unit, now, rid, method, quality, *terms))
+        scan.results.set(name, value)
+        scan.results.set(f"{name}_error", error)
+    lab.store.append(*entries)
     lab.reload()
     mirror.publish(scan, lab)
-    for name, found in measured.values.items():
-        scan.results.set(name, found.value)
-        scan.results.set(f"{name}_error", found.error)
-    if step in ("quench", "light_shift", "cooling_scan") and (note := disagreement(lab)):
+    if any(name.startswith("alpha_854") for name in step.records) and (note := disagreement(lab)):
         logger.warning("%s", note)
     return "confirmed" if confirmed else "recorded"
 
 
-def _validate(lab: Lab, measured: Measured) -> None:
+def _recorded_by(*names: str) -> tuple[str, ...]:
+    return tuple(n for name, step in steps.ordered().items() if name in names for n in step.records)
+
+
+def _validate(lab: Lab, step: Step, measured: Measured) -> None:
     for name, (value, error) in measured.values.items():
-        quantity, guess = QUANTITIES[name], lab.guesses[name]
+        quantity, guess = step.quantity(name), lab.guesses.get(name, value)
         found = f"{name} = {show_with_error(value, error, quantity.unit)}"
         if not quantity.distance(value, guess) <= quantity.plausible:
             raise CalibrationFailed(
                 f"{found} is implausibly far from the first guess, {show(guess, quantity.unit)}. "
                 f"If it is right, correct {quantity.key} in lab.toml"
             )
-        if not quantity.distance(value + error, value) <= _LARGEST_ERROR * quantity.tolerance:
+        if not quantity.distance(value + error, value) <= _LARGEST_ERROR * step.records[name]:
             raise CalibrationFailed(f"{found} is too uncertain to use. Take more shots")
 
 
@@ -120,19 +97,18 @@ def walk(scan: Scan, force: bool) -> dict[str, str]:
     Returns what happened to each step. A failure stops only the steps that rest on it.
     """
     done: dict[str, str] = {}
-    for step in graph.order():
+    for name, step in steps.ordered().items():
         scan.lab.reload()
-        state = graph.step_state(scan.lab, step)
-        shots = STEPS[step].shots
-        if force or state == "guess":
-            shots *= _THOROUGH.get(step, 1)
-        if state == "fresh" and not force:
-            done[step] = "fresh"
-        elif any(done[before].startswith("failed") for before in graph.inputs(step)):
-            done[step] = "skipped"
+        states = {row.state for row in graph.states(scan.lab) if row.name in step.records}
+        new = force or "guess" in states or not states
+        if states == {"fresh"} and not force:
+            done[name] = "fresh"
+        elif any(done[before].startswith("failed") for before in steps.inputs(name)):
+            done[name] = "skipped"
         else:
+            shots = step.shots * (step.thorough if new else 1)
             try:
-                done[step] = calibrate(scan, step, shots, check=state == "old" and not force)
+                done[name] = calibrate(scan, step(), shots, check=not (new or "stale" in states))
             except CalibrationFailed as error:
-                done[step] = f"failed: {error}"
+                done[name] = f"failed: {error}"
     return done

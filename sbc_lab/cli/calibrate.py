@@ -19,7 +19,7 @@ def command(
 ) -> None:
     """Bring every calibration of the virtual lab up to date. Real records are never touched."""
     session = common.open_session(lab, settings, seed)
-    from sbc_lab.calibration import walk
+    from sbc_lab.calibration import steps, walk
     from sbc_lab.lab import graph
     from sbc_lab.lab.folder import is_lab
     from sbc_lab.lab.record_text import show_value
@@ -28,27 +28,21 @@ def command(
         session.datasets.watchers["sbc.recalibrate.step"] = lambda step: say(f"Calibrating {step}")
         outcome = session.run("Recalibrate", {"force": force, "repeat": False})
     calibrated = outcome.experiment.lab
-    steps, rows = json.loads(outcome.datasets["sbc.recalibrate.steps"]), graph.states(calibrated)
+    done, rows = json.loads(outcome.datasets["sbc.recalibrate.steps"]), graph.states(calibrated)
     used = calibrated.used.get("alpha_854")
     if as_json:
         common.print_json(
             {
                 "values": {row.name: asdict(row) for row in rows},
-                "steps": steps,
+                "steps": done,
                 "alpha_in_use": used and used.name,
                 "disagreement": walk.disagreement(calibrated),
                 "lab_seconds": outcome.lab_seconds,
             }
         )
         return
-    table = [
-        (
-            row.name,
-            show_value(row.value, row.error, row.unit),
-            steps[graph.QUANTITIES[row.name].step],
-        )
-        for row in rows
-    ]
+    by = {step.__name__: done[name] for name, step in steps.ordered().items()}
+    table = [(r.name, show_value(r.value, r.error, r.unit), by[r.experiment]) for r in rows]
     common.print_table(("name", "value", "this run"), table, "Calibrations of the virtual lab")
     typer.echo(
         f"{outcome.lab_seconds:.0f} s of lab time. The 854 is set from "

@@ -1,6 +1,5 @@
 """``sbc-lab check``: wiring, limits, timing and compilation, with no hardware."""
 
-import logging
 import sys
 from contextlib import redirect_stdout
 from dataclasses import asdict
@@ -26,12 +25,11 @@ def command(
     from sbc_lab.hardware import wiring
     from sbc_lab.lab.devices import LAB_KEY
     from sbc_lab.lab.folder import read_device_db
-    from sbc_lab.lab.graph import logger as calibration_warnings
+    from sbc_lab.lab.graph import unwarned
     from sbc_lab.virtual.compiling import Compiler
     from sbc_lab.virtual.database import realize
     from sbc_lab.virtual.rehearsal import rehearse
 
-    calibration_warnings.setLevel(logging.ERROR)
     problems = wiring.problems(realize(session.device_db), opened.config)
     played = {} if problems else dict(rehearse(opened, common.scratch_folder()))
     faults = [f"lab.toml: {problem}" for problem in problems]
@@ -43,7 +41,7 @@ def command(
         )
     kernels = []
     if offline.has_artiq() and not problems:
-        with common.progress() as say, redirect_stdout(sys.stderr):
+        with common.progress() as say, redirect_stdout(sys.stderr), unwarned():
             say("Compiling")
             kernels = list(Compiler(session).repository())
     compiled = sum(kernel.outcome == "compiled" for kernel in kernels)

@@ -25,16 +25,17 @@ def command(
     replaced = opened.records[name]
     restored = opened.store.rollback(name, opened.now())
     opened.reload()
-    stale = [row.name for row in graph.states(opened) if row.state == "stale"]
+    rows = graph.states(opened)
+    stale = [row.name for row in rows if row.state == "stale"]
 
     if as_json:
         common.print_json({"restored": dict(restored), "replaced": dict(replaced), "stale": stale})
         return
     new, old = (show_value(r.value, r.error, r.unit) for r in (restored, replaced))
     typer.echo(f"{name} is {new} again, in place of {old}.")
-    if name in graph.QUANTITIES:
-        siblings = graph.measured_by(graph.QUANTITIES[name].step)
-        if others := [other for other in siblings if other != name and other in opened.records]:
-            typer.echo(f"Measured with it, and not changed: {', '.join(others)}.")
+    own = {row.experiment for row in rows if row.name == name}
+    together = [row.name for row in rows if row.experiment in own and row.state != "guess"]
+    if others := [other for other in together if other != name]:
+        typer.echo(f"Measured with it, and not changed: {', '.join(others)}.")
     if stale:
         typer.echo(f"Stale: {', '.join(stale)}. `sbc-lab status` says what to run.")

@@ -34,9 +34,7 @@ def command(
     opened = common.open_lab(lab, settings, seed)
     rows = graph.states(opened)
     drifts = {row.name: _drift(opened, row.name) for row in rows}
-    due = {row.experiment for row in rows if row.state != "fresh"}
-    in_order = (graph.STEPS[step].experiment for step in graph.order())
-    to_run = [experiment for experiment in in_order if experiment in due]
+    to_run = list(dict.fromkeys(row.experiment for row in rows if row.state != "fresh"))
 
     if as_json:
         values = {

@@ -1,90 +1,35 @@
-"""What is calibrated, by which step, and what depends on what."""
+"""Which calibrations are fresh, old or stale.
+
+A record says for how long it holds and which other values it follows, so this needs no knowledge
+of the steps that measure.
+"""
 
 import logging
-import math
-from collections.abc import Mapping
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
-from graphlib import TopologicalSorter
-from typing import TYPE_CHECKING, Literal
+from typing import Literal
 
-from sbc_lab.lab.records import Record
-
-if TYPE_CHECKING:
-    from sbc_lab.lab import Lab
+from sbc_lab.lab.lab import Lab
+from sbc_lab.lab.quantities import QUANTITIES, measurable
 
 logger = logging.getLogger(__name__)
 
 State = Literal["fresh", "old", "stale", "guess"]
 
-
-@dataclass(frozen=True)
-class Step:
-    """One calibration.
-
-    It cannot be measured before the steps that it `needs`. Its result is only valid for the values
-    that the steps in `follows` had, so it goes stale when one of those changes.
-    """
-
-    experiment: str
-    shots: int
-    needs: tuple[str, ...] = ()
-    follows: tuple[str, ...] = ()
-
-
-STEPS = {
-    "detection": Step("DetectionThreshold", 600),
-    "lines": Step("LineFrequencies", 60, needs=("detection",)),
-    "mode": Step("ModeFrequency", 60, needs=("lines",)),
-    "carrier": Step("CarrierFlop", 120, needs=("lines",), follows=("mode",)),
-    "curve_854": Step("PowerCurve", 300, needs=("carrier",)),
-    "quench": Step("QuenchRate", 150, needs=("carrier",), follows=("curve_854",)),
-    "light_shift": Step(
-        "LightShift", 450, needs=("lines", "mode", "quench"), follows=("curve_854",)
-    ),
-    "cooling_scan": Step("CoolingScan", 500, needs=("light_shift",), follows=("curve_854",)),
-    "verification": Step("Verification", 300, follows=("lines", "mode", "carrier", "quench")),
-}
-
-
-@dataclass(frozen=True)
-class Quantity:
-    """One calibrated number.
-
-    `key` is its first guess in lab.toml. A check passes within `tolerance`, and a result further
-    than `plausible` from the first guess is refused. If `relative`, these two are natural
-    logarithms of a ratio, which for small values is the relative change.
-    """
-
-    step: str
-    unit: str
-    key: str
-    tolerance: float
-    plausible: float
-    relative: bool = False
-
-    def distance(self, a: float, b: float) -> float:
-        """How far two values are apart, in the measure of `tolerance`."""
-        if not self.relative:
-            return abs(a - b)
-        return abs(math.log(a / b)) if a > 0 and b > 0 else math.inf
-
-
-QUANTITIES = {
-    "detection_threshold": Quantity("detection", "", "detection.threshold", 0.3, 4, True),
-    "line_cooling": Quantity("lines", "Hz", "laser_729.field", 500, 1e6),
-    "line_pumping": Quantity("lines", "Hz", "laser_729.field", 20e3, 1e6),
-    "mode_frequency": Quantity("mode", "Hz", "mode.frequency", 400, 200e3),
-    "peak_rabi_729": Quantity("carrier", "Hz", "laser_729.peak_rabi", 0.05, 1.2, True),
-    "doppler_nbar": Quantity("carrier", "", "mode.initial_nbar", 0.25, 2, True),
-    "peak_power_854": Quantity("curve_854", "W", "laser_854.peak_power", 0.1, 2, True),
-    "saturation_854": Quantity("curve_854", "", "laser_854.saturation", 0.05, 1, True),
-    "resonance_854": Quantity("quench", "Hz", "laser_854.resonance", 1e6, 100e6),
-    "alpha_854": Quantity("quench", "Hz/√W", "laser_854.alpha", 0.04, 2, True),
-    "resonance_854_light_shift": Quantity("light_shift", "Hz", "laser_854.resonance", 1e6, 100e6),
-    "alpha_854_light_shift": Quantity("light_shift", "Hz/√W", "laser_854.alpha", 0.04, 2, True),
-    "resonance_854_cooling": Quantity("cooling_scan", "Hz", "laser_854.resonance", 2e6, 100e6),
-    "alpha_854_cooling": Quantity("cooling_scan", "Hz/√W", "laser_854.alpha", 0.1, 2, True),
-    "cooled_excitation": Quantity("verification", "", "detection.floor", 0.02, 1),
+# A record of format 1 does not name its step or what it follows; its experiment implied both.
+_CURVE = ("peak_power_854", "saturation_854")
+_ION = ("line_cooling", "line_pumping", "mode_frequency", "peak_rabi_729", "doppler_nbar")
+_FORMAT_1: dict[str, tuple[str, tuple[str, ...]]] = {
+    "DetectionThreshold": ("detection", ()),
+    "LineFrequencies": ("lines", ()),
+    "ModeFrequency": ("mode", ()),
+    "CarrierFlop": ("carrier", ("mode_frequency",)),
+    "PowerCurve": ("curve_854", ()),
+    "QuenchRate": ("quench", _CURVE),
+    "LightShift": ("light_shift", _CURVE),
+    "CoolingScan": ("cooling_scan", _CURVE),
+    "Verification": ("verification", (*_ION, "resonance_854", "alpha_854")),
 }
 
 
@@ -97,61 +42,41 @@ class Status:
     error: float | None
     unit: str
     age: float | None
-    max_age: float
+    max_age: float | None
     state: State
     experiment: str
 
 
-def order() -> list[str]:
-    """The steps, each after all that it needs or follows."""
-    graph = {name: step.needs + step.follows for name, step in STEPS.items()}
-    return list(TopologicalSorter(graph).static_order())
-
-
-def measured_by(*steps: str) -> list[str]:
-    """The names of the numbers that `steps` measure."""
-    return [name for name, quantity in QUANTITIES.items() if quantity.step in steps]
-
-
-def inputs(step: str) -> set[str]:
-    """Every step that `step` rests on, directly or not."""
-    direct = STEPS[step].needs + STEPS[step].follows
-    return set(direct).union(*(inputs(name) for name in direct))
-
-
-def states(lab: "Lab") -> list[Status]:
-    """The status of every calibrated number."""
+def states(lab: Lab) -> list[Status]:
+    """The status of every number that the lab runs on, and of any other that a step recorded."""
+    others = [name for name, r in lab.records.items() if r.step and name not in QUANTITIES]
     now = lab.now()
-    rows = []
-    for name, quantity in QUANTITIES.items():
-        if name == "peak_power_854" and not lab.config.wiring.power_meter:
-            continue  # Only a meter can tell watts.
-        record = lab.records.get(name)
-        max_age = getattr(lab.config.calibration.max_age, quantity.step)
-        value, error, age = lab.guesses[name], None, None
-        state: State = "guess"
-        if record:
-            value, error, age = record.value, record.error, max(now - record.time, 0.0)
-            state = "old" if age > max_age else "fresh"
-            if _overtaken(record, lab.records):
-                state = "stale"
-        experiment = STEPS[quantity.step].experiment
-        rows.append(Status(name, value, error, quantity.unit, age, max_age, state, experiment))
-    return rows
+    return [_status(lab, name, now) for name in (*measurable(lab.config), *others)]
 
 
-def step_state(lab: "Lab", step: str) -> State:
-    """The worst state among the numbers that `step` measures."""
-    found = {row.state for row in states(lab) if QUANTITIES[row.name].step == step}
-    worst_first: tuple[State, ...] = ("guess", "stale", "old", "fresh")
-    return next(state for state in worst_first if state in found)
+def _status(lab: Lab, name: str, now: float) -> Status:
+    record, ages = lab.records.get(name), lab.config.calibration.max_age
+    experiment = QUANTITIES[name].experiment if name in QUANTITIES else lab.records[name].method
+    step, follows = _FORMAT_1.get(experiment, ("", ()))
+    max_age = getattr(ages, step, None)
+    if record is None:
+        unit = QUANTITIES[name].unit
+        return Status(name, lab.guesses[name], None, unit, None, max_age, "guess", experiment)
+    if record.step:
+        step, follows = record.step, record.follows
+        max_age = getattr(ages, step) if step in ages.model_fields_set else record.max_age
+    age = max(now - record.time, 0.0)
+    state: State = "old" if max_age is not None and age > max_age else "fresh"
+    if any(record.depends.get(n) != lab.records[n].origin for n in follows if n in lab.records):
+        state = "stale"
+    return Status(name, record.value, record.error, record.unit, age, max_age, state, experiment)
 
 
-def warn_if_uncalibrated(lab: "Lab") -> None:
+def warn_if_uncalibrated(lab: Lab) -> None:
     """Log what an experiment is about to rely on that is not fresh, and what to run."""
-    source = {"light_shift": "light_shift", "cooling": "cooling_scan"}
-    relied_on = inputs("verification") | {source.get(lab.config.calibration.source_854)}
-    rows = [row for row in states(lab) if QUANTITIES[row.name].step in relied_on]
+    relied_on = {name for name, quantity in QUANTITIES.items() if not quantity.crosscheck}
+    relied_on |= {f"{n}_854_{lab.config.calibration.source_854}" for n in ("resonance", "alpha")}
+    rows = [row for row in states(lab) if row.name in relied_on]
     for kinds, text in (
         (("guess",), "Not calibrated, so running on lab.toml's first guesses"),
         (("old", "stale"), "Running on stale calibrations"),
@@ -165,6 +90,11 @@ def warn_if_uncalibrated(lab: "Lab") -> None:
             )
 
 
-def _overtaken(record: Record, records: Mapping[str, Record]) -> bool:
-    followed = measured_by(*STEPS[QUANTITIES[record.name].step].follows)
-    return any(record.depends.get(n) != records[n].origin for n in followed if n in records)
+@contextmanager
+def unwarned() -> Iterator[None]:
+    """Hold those warnings back while experiments are only being tried out."""
+    before, logger.disabled = logger.disabled, True
+    try:
+        yield
+    finally:
+        logger.disabled = before

@@ -10,7 +10,7 @@ from typing import Any
 
 import sim
 from sbc_lab.lab.config import AXIAL_KEYS, of_mode, read_config
-from sbc_lab.lab.graph import QUANTITIES
+from sbc_lab.lab.quantities import QUANTITIES
 from sbc_lab.lab.records import Record, RecordStore
 
 # Magnetic quantum numbers of S1/2 and D5/2.
@@ -58,6 +58,8 @@ class Lab:
         for mode in self.config.trap_modes.values():
             for name, field in _OF_EACH_MODE.items():
                 self.guesses[of_mode(name, mode.name)] = getattr(mode, field)
+        self.guesses["saturation_729"] = self.config.laser_729.saturation
+        self.guesses["detection_time"] = self.config.detection.time
         self.store = RecordStore(self.folder / "records", virtual=self.virtual)
         self.reload()
 
@@ -81,7 +83,8 @@ class Lab:
 
     def override(self, name: str) -> dict[str, float]:
         """What a record of `name` notes in its quality when ``--set`` gives the first guess."""
-        return {"guess": self.guesses[name]} if QUANTITIES[name].key in self.overrides else {}
+        given = name in QUANTITIES and QUANTITIES[name].key in self.overrides
+        return {"guess": self.guesses[name]} if given else {}
 
     @property
     def apparatus(self) -> sim.Apparatus:

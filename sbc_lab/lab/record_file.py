@@ -12,7 +12,7 @@ from pydantic import BaseModel, ConfigDict, Field, PositiveInt, ValidationError
 from sbc_lab.errors import InputError, LabError
 from sbc_lab.files import read_text, write_text
 
-VERSION: Final = 1
+VERSION: Final = 2
 _MAX_BYTES = 20_000_000
 _BUSY_WAITS = (0.01, 0.03, 0.1, 0.3)
 
@@ -23,7 +23,7 @@ _Result = TypeVar("_Result")
 class _Line(BaseModel):
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
 
-    version: Literal[1]
+    version: Literal[1, 2]
 
 
 _AnyLine = TypeVar("_AnyLine", bound=_Line)
@@ -39,7 +39,8 @@ class Record(_Line):
     """One value of one calibration, in SI units, at `time` (Unix seconds of the lab's clock).
 
     `origin` is the id of the "measured" record that the value comes from. A "checked" or
-    "rollback" record repeats that record's value, error, method and `depends`.
+    "rollback" record repeats that record's value, error, method and `depends`. Since format 2 a
+    record also names its `step`, its `max_age`, and the values whose change it `follows`.
     """
 
     name: _Name
@@ -55,6 +56,9 @@ class Record(_Line):
     origin: _Name
     depends: dict[str, str]
     virtual: bool
+    step: str = ""
+    max_age: float | None = None
+    follows: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)

@@ -39,6 +39,9 @@ class Entry:
     method: str
     quality: Mapping[str, float] = field(default_factory=dict)
     depends: Mapping[str, str] = field(default_factory=dict)
+    step: str = ""
+    max_age: float | None = None
+    follows: tuple[str, ...] = ()
 
 
 class RecordStore:

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 import sim
-from sbc_lab.lab import Lab, graph
+from sbc_lab.calibration import steps
+from sbc_lab.lab import Lab
 from sbc_lab.reports.demo_report import Demo, Method, Points
 from sbc_lab.scan import Probe, Recipe, prediction
 from sbc_lab.schedules import write_schedule
@@ -31,15 +32,15 @@ def run_demo(session: Session, say: Callable[[str], None]) -> Demo:
     for name in ("lab.toml", "virtual.toml"):
         if (source := session.root / "calibrations" / name).exists():
             shutil.copyfile(source, session.calibrations / name)
-    for step in graph.order():
-        if step in graph.inputs("quench") | {"quench"}:
-            say(f"Calibrating {step}")
-            outcome = session.run(graph.STEPS[step].experiment)
+    for name, step in steps.ordered().items():
+        if name in steps.inputs("verification"):
+            say(f"Calibrating {name}")
+            outcome = session.run(step.__name__)
     lab: Lab = outcome.experiment.lab
     truth = outcome.crate.bench.truth
     calibrations = [
         (name, lab.guesses[name], record.value, record.error, getattr(truth, name), record.unit)
-        for name in graph.QUANTITIES
+        for name in lab.guesses
         if (record := lab.records.get(name)) and hasattr(truth, name)
     ]
 

@@ -10,7 +10,8 @@ from artiq.experiment import TerminationRequested
 from benchmarks.calibration import GOALS, cold_start
 from sbc_lab.analysis.fits import Value
 from sbc_lab.calibration import walk
-from sbc_lab.calibration.routines.common import CalibrationFailed, Measured
+from sbc_lab.calibration.step import CalibrationFailed, Measured
+from sbc_lab.calibration.steps.mode import ModeFrequency
 from sbc_lab.errors import LabError
 from sbc_lab.lab import Lab, folder, graph
 from sbc_lab.lab.records import Entry
@@ -132,7 +133,7 @@ def test_a_failed_calibration_keeps_the_old_values(lab, session, settings, exper
 
 def test_too_uncertain_a_result_is_refused(lab, session, monkeypatch):
     vague = Measured({"mode_frequency": Value(416e3, 9e3)}, {})
-    monkeypatch.setitem(walk.ROUTINES, "mode", lambda scan, shots: vague)
+    monkeypatch.setattr(ModeFrequency, "measure", lambda self, scan, shots: vague)
     with pytest.raises(CalibrationFailed, match="too uncertain"):
         session().run("ModeFrequency")
     assert lab.store.current() == lab.records

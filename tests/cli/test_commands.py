@@ -87,9 +87,10 @@ def test_run_exports_the_timeline(cli, tmp_path):
 
 
 def test_calibrate_reports_values_and_lab_time(cli, lab_folder, monkeypatch):
-    from sbc_lab.lab import graph
+    from sbc_lab.calibration import steps
 
-    monkeypatch.setattr(graph, "order", lambda: ["detection", "lines", "mode"])
+    first_three = {name: steps.ordered()[name] for name in ("detection", "lines", "mode")}
+    monkeypatch.setattr(steps, "ordered", lambda: first_three)
     options = ("--lab", lab_folder, "--set", "virtual.mode_frequency=405kHz", "--json")
     first = json.loads(cli("calibrate", *options).out)
     mode = first["values"]["mode_frequency"]

@@ -7,7 +7,7 @@ import time
 import pytest
 
 from sbc_lab.analysis.record_plot import history_figure
-from sbc_lab.lab import graph
+from sbc_lab.lab.quantities import QUANTITIES
 from sbc_lab.lab.record_text import show_age
 from sbc_lab.lab.records import Entry, RecordStore
 
@@ -34,7 +34,7 @@ def run(cli, lab_folder):
 
 def measure(store, name, value, age=0.0, method="test"):
     depends = {other: record.origin for other, record in store.current().items() if other != name}
-    unit, when = graph.QUANTITIES[name].unit, round(time.time()) - age
+    unit, when = QUANTITIES[name].unit, round(time.time()) - age
     return store.append(Entry(name, value, value / 1e4, unit, when, 7, method, {}, depends))[0]
 
 
@@ -69,10 +69,9 @@ def test_status_gives_age_and_drift_and_ignores_checks_and_rejected_values(run, 
 
 
 def test_rollback_names_what_it_makes_stale(run, store):
-    for step in graph.order():
-        for name in graph.measured_by(step):
-            for value in (415e3, 416e3) if name == MODE else (0.5,):
-                measure(store, name, value)
+    for name in QUANTITIES:
+        for value in (415e3, 416e3) if name == MODE else (0.5,):
+            measure(store, name, value)
     assert "Everything is fresh" in run("status")
     result = run("rollback", MODE, "--json")
     assert (result["restored"]["value"], result["replaced"]["value"]) == (415e3, 416e3)

@@ -68,7 +68,8 @@ def test_a_record_is_readable_and_complete(store):
     line = (store.folder / "000001.jsonl").read_text("utf-8").splitlines()[-1]
     assert "Hz/√W" in line
     assert json.loads(line) == {
-        **{"version": 1, "name": "b", "value": 2.5, "error": 0.1, "unit": "Hz/√W", "time": 100},
+        **{"step": "", "max_age": None, "follows": []},
+        **{"version": 2, "name": "b", "value": 2.5, "error": 0.1, "unit": "Hz/√W", "time": 100},
         **{"kind": "measured", "rid": 9, "method": "flop", "quality": {"chi2": 1.2}},
         **{"id": second.id, "origin": second.id, "depends": {"a": first.id}, "virtual": True},
     }
@@ -190,7 +191,7 @@ def test_virtual_records_never_reach_the_real_lab(store, name):
         (lambda raw: raw.split(b"\n", 1)[1], "not a header"),
         (lambda raw: b"", "not a header"),
         (lambda raw: bytes(len(raw)), "not a text file"),
-        (lambda raw: raw.replace(b'"version":1', b'"new":0,"version":2'), "format 2.*Upgrade"),
+        (lambda raw: raw.replace(b'"version":2', b'"new":0,"version":3'), "format 3.*Upgrade"),
     ],
 )
 def test_a_bad_file_is_named_and_left_as_it_is(store, damage, words):

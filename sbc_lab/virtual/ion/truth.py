@@ -10,7 +10,7 @@ from typing import Annotated, Any
 from pydantic import StrictBool
 
 from sbc_lab.lab import Lab, config
-from sbc_lab.lab.graph import QUANTITIES
+from sbc_lab.lab.quantities import QUANTITIES
 from sbc_lab.units import show
 from sbc_lab.validation import Table, quantity, read_versioned, validate, whole
 
@@ -135,8 +135,8 @@ _AS_IN_LAB_TOML = {
 } | {f"delay_{beam}": f"laser_{beam}.delay" for beam in BEAMS}
 
 
-@cache  # Once in a process is enough.
-def _warn(name: str, true: str, guess: str) -> None:
+@cache  # Once for each lab is enough.
+def _warn(folder: object, name: str, true: str, guess: str) -> None:
     logger.warning(
         "The virtual ion's %s is %s, too far from the first guess of %s to be calibrated. "
         "Change it in virtual.toml, or with --set virtual.%s.",
@@ -149,10 +149,12 @@ def warn_if_another_apparatus(truth: Truth, lab: Lab) -> None:
     for name in QUANTITIES.keys() & Truth.model_fields.keys():
         known, true, guess = QUANTITIES[name], getattr(truth, name), lab.guesses[name]
         if true != guess and known.distance(true, guess) > known.plausible:
-            _warn(name, show(true, known.unit), show(guess, known.unit))
+            _warn(lab.folder, name, show(true, known.unit), show(guess, known.unit))
     cooling = lab.config.laser_397.doppler_frequency
     if "dds_397" not in truth.absent and not 0 < truth.resonance_397 - cooling < 50e6:
-        _warn("resonance_397", show(truth.resonance_397, "Hz"), show(cooling + 11e6, "Hz"))
+        _warn(
+            lab.folder, "resonance_397", show(truth.resonance_397, "Hz"), show(cooling + 11e6, "Hz")
+        )
 
 
 def read_truth(lab: Lab) -> Truth:

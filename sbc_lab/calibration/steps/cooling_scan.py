@@ -1,6 +1,5 @@
-"""Calibrations that judge the cooling itself: the 854's fine scans, and the verification."""
+"""The 854's resonance and α from how well the ion is cooled."""
 
-import math
 from dataclasses import replace
 
 import numpy as np
@@ -8,25 +7,22 @@ import numpy as np
 import sim
 from sbc_lab.analysis import fits
 from sbc_lab.analysis.fits.data import Array
-from sbc_lab.calibration.routines import quench
-from sbc_lab.calibration.routines.common import (
-    CalibrationFailed,
+from sbc_lab.calibration.step import (
+    HOUR,
     Measured,
+    Step,
     quality,
     required,
 )
+from sbc_lab.calibration.steps import quench
 from sbc_lab.lab import Lab
-from sbc_lab.scan import Axis, Probe, Recipe, Scan, Shot, prediction, sidebands
+from sbc_lab.scan import Axis, Probe, Recipe, Scan, Shot, prediction
 from sbc_lab.scan.sweep import Sweep
-from sbc_lab.schedules import write_schedule
 from sim.solvers.errors import Errors
 
 _FINE_TIME = 1e-3
 _RED = Probe(order=-1)
 _MOST_STEPS = 5
-# What state preparation and read-out may add to shot noise before a verification fails.
-_ALLOWANCE = {"red": 0.02, "blue": 0.08}
-_SIGMAS = 3.5
 
 
 def _red(lab: Lab, stages: list[sim.Continuous], shift: float, gain: float) -> Array:
@@ -98,34 +94,15 @@ def _fine_scans(scan: Scan, shots: int) -> Measured:
     return Measured(values, quality(fit))
 
 
-def fine_scans(scan: Scan, shots: int) -> Measured:
+class CoolingScan(Step):
     """The red sideband after 1 ms of cooling, against the 854's detuning and power."""
-    return quench.recentred(scan.lab, "_cooling", lambda: _fine_scans(scan, shots))
 
+    name = "cooling_scan"
+    records = {"resonance_854_cooling": 2e6, "alpha_854_cooling": 0.1}
+    needs = ("light_shift",)
+    follows = ("curve_854",)
+    max_age = 168 * HOUR
+    shots = 500
 
-def verify(scan: Scan, shots: int) -> Measured:
-    """Optimise the standard cooling for the present values, play it, and compare."""
-    lab = scan.lab
-    schedule = Recipe().schedule(lab)
-    both = sidebands(schedule)
-    sweep = scan.measure(
-        Axis("Batch"), [1], lambda _: both, shots, name="verification", fit="ratio"
-    )
-    sweep.fit()
-    motion = prediction.motion_at_probe(lab, schedule)
-    figures = {"predicted_ground": float(motion[0])}
-    for colour, shot in both.items():
-        assert shot.probe
-        measured, predicted = sweep.y[colour][0], prediction.excitation(lab, motion, shot.probe)
-        figures |= {colour: float(measured), f"predicted_{colour}": predicted}
-        scan.results.set(f"{sweep.scope}predicted_{colour}", predicted)
-        noise = math.sqrt(predicted * (1 - predicted) / shots)
-        if abs(measured - predicted) > _SIGMAS * noise + _ALLOWANCE[colour]:
-            raise CalibrationFailed(
-                f"After cooling, the {colour} sideband is at {measured:.3f} where {predicted:.3f} "
-                "is predicted. Submit Recalibrate with force, and check the heating rate"
-            )
-    # Named like the records' folder, so that a rehearsal never replaces the real lab's schedule.
-    write_schedule(lab.folder / "schedules/optimised" / f"{lab.store.folder.name}.toml", schedule)
-    red = fits.Value(float(sweep.y["red"][0]), float(sweep.error["red"][0]))
-    return Measured({"cooled_excitation": red}, figures)
+    def measure(self, scan: Scan, shots: int) -> Measured:
+        return quench.recentred(scan.lab, "_cooling", lambda: _fine_scans(scan, shots))

@@ -14,8 +14,10 @@ from numpy.typing import ArrayLike
 import sim
 from sbc_lab.analysis import fits
 from sbc_lab.analysis.fits.data import Array
-from sbc_lab.calibration.routines.common import (
+from sbc_lab.calibration.step import (
+    HOUR,
     Measured,
+    Step,
     around,
     assuming,
     quality,
@@ -155,12 +157,22 @@ def recentred(lab: Lab, suffix: str, measure: Callable[[], Measured]) -> Measure
         return measure()
 
 
-def rate(scan: Scan, shots: int) -> Measured:
+class QuenchRate(Step):
     """The quick route to the resonance and α."""
-    lab = scan.lab
-    fit = _refine(scan, shots) if "resonance_854" in lab.used else fits.Fit()
-    if not (fit.determined and _is_near(lab, _believed(fit))):
-        with assuming(lab, _believed(_search(scan, max(shots // 4, 20)))):
-            fit = required(_refine(scan, shots), "The 854 resonance")
-    values = {f"{name}_854": fit.values[name] for name in ("resonance", "alpha")}
-    return Measured(values, quality(fit))
+
+    name = "quench"
+    records = {"resonance_854": 1e6, "alpha_854": 0.04}
+    needs = ("carrier",)
+    follows = ("curve_854",)
+    max_age = HOUR
+    shots = 150
+    thorough = 4
+
+    def measure(self, scan: Scan, shots: int) -> Measured:
+        lab = scan.lab
+        fit = _refine(scan, shots) if "resonance_854" in lab.used else fits.Fit()
+        if not (fit.determined and _is_near(lab, _believed(fit))):
+            with assuming(lab, _believed(_search(scan, max(shots // 4, 20)))):
+                fit = required(_refine(scan, shots), "The 854 resonance")
+        values = {f"{name}_854": fit.values[name] for name in ("resonance", "alpha")}
+        return Measured(values, quality(fit))

@@ -1,9 +1,10 @@
-"""What the routines share: their result, their failure, and the search for a line."""
+"""What a calibration step is, and the tools that steps share."""
 
 import math
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 
@@ -11,8 +12,10 @@ import sim
 from sbc_lab.analysis.fits import Fit, Value
 from sbc_lab.errors import LabError
 from sbc_lab.lab import Lab
-from sbc_lab.scan import Probe
+from sbc_lab.lab.quantities import QUANTITIES, Quantity
+from sbc_lab.scan import Probe, Scan
 
+HOUR = 3600.0
 _WIDTH_BY_TIME = 0.85  # The full width of a π pulse's line, times its length.
 
 
@@ -26,6 +29,34 @@ class Measured:
 
     values: Mapping[str, Value]
     quality: Mapping[str, float]
+
+
+class Step:
+    """One calibration. The experiment of the same name in repository/ runs it.
+
+    `records` gives each number's tolerance: a check passes within it. A number that
+    `sbc_lab.lab.quantities` does not list is described in `own`. The step cannot be measured
+    before those that it `needs`, and goes stale when one that it `follows` changes. After `max_age`
+    it is checked with `shots`. Checks are held against the first value, so that one takes
+    `thorough` times as many.
+    """
+
+    name: ClassVar[str]
+    records: ClassVar[Mapping[str, float]]
+    own: ClassVar[Mapping[str, Quantity]] = {}
+    needs: ClassVar[tuple[str, ...]] = ()
+    follows: ClassVar[tuple[str, ...]] = ()
+    max_age: ClassVar[float]
+    shots: ClassVar[int]
+    thorough: ClassVar[int] = 1
+
+    def measure(self, scan: Scan, shots: int) -> Measured:
+        """Measure and fit, starting where the value was last. It records nothing."""
+        raise NotImplementedError
+
+    def quantity(self, name: str) -> Quantity:
+        """The description of a number that this step records."""
+        return self.own.get(name) or QUANTITIES[name]
 
 
 def required(fit: Fit, what: str) -> Fit:

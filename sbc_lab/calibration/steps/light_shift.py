@@ -7,14 +7,16 @@ import numpy as np
 
 import sim
 from sbc_lab.analysis import fits
-from sbc_lab.calibration.routines import quench
-from sbc_lab.calibration.routines.common import (
+from sbc_lab.calibration.step import (
+    HOUR,
     Measured,
+    Step,
     around,
     quality,
     required,
     widening,
 )
+from sbc_lab.calibration.steps import quench
 from sbc_lab.lab import Lab
 from sbc_lab.scan import Axis, Probe, Scan, Shot, prediction
 
@@ -138,6 +140,15 @@ def _once(scan: Scan, shots: int) -> Measured:
     return Measured(values, quality(fit) | {"resonance_scatter": float(np.std(centres, ddof=1))})
 
 
-def chain(scan: Scan, shots: int) -> Measured:
+class LightShift(Step):
     """Dips at four set-points for each of three powers."""
-    return quench.recentred(scan.lab, "_light_shift", lambda: _once(scan, shots))
+
+    name = "light_shift"
+    records = {"resonance_854_light_shift": 1e6, "alpha_854_light_shift": 0.04}
+    needs = ("lines", "mode", "quench")
+    follows = ("curve_854",)
+    max_age = 168 * HOUR
+    shots = 450
+
+    def measure(self, scan: Scan, shots: int) -> Measured:
+        return quench.recentred(scan.lab, "_light_shift", lambda: _once(scan, shots))

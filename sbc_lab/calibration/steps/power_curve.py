@@ -7,8 +7,8 @@ import numpy as np
 
 from sbc_lab.analysis import fits
 from sbc_lab.analysis.fits.data import Array
-from sbc_lab.calibration.routines import quench
-from sbc_lab.calibration.routines.common import CalibrationFailed, Measured, quality, required
+from sbc_lab.calibration.step import HOUR, CalibrationFailed, Measured, Step, quality, required
+from sbc_lab.calibration.steps import quench
 from sbc_lab.hardware.meter import READINGS, MeterSweep
 from sbc_lab.hardware.rig import Rig
 from sbc_lab.scan import Axis, Scan
@@ -95,8 +95,16 @@ def on_the_ion(scan: Scan, shots: int) -> Measured:
     return Measured({"saturation_854": values["saturation"]}, quality(fit))
 
 
-def curve(scan: Any, shots: int) -> Measured:
+class PowerCurve(Step):
     """With the meter if one is wired, and on the ion if not."""
-    if scan.lab.config.wiring.power_meter:
-        return with_meter(scan, scan.meter)
-    return on_the_ion(scan, shots)
+
+    name = "curve_854"
+    records = {"peak_power_854": 0.1, "saturation_854": 0.05}
+    needs = ("carrier",)
+    max_age = 168 * HOUR
+    shots = 300
+
+    def measure(self, scan: Any, shots: int) -> Measured:
+        if scan.lab.config.wiring.power_meter:
+            return with_meter(scan, scan.meter)
+        return on_the_ion(scan, shots)
