@@ -8,7 +8,8 @@ import importlib
 import sys
 from collections.abc import Sequence
 from importlib.abc import Loader, MetaPathFinder
-from importlib.machinery import ModuleSpec
+from importlib.machinery import ModuleSpec, PathFinder, SourceFileLoader
+from pkgutil import resolve_name
 from types import ModuleType
 
 # A released module, with all that is below it → where it is now.
@@ -32,6 +33,10 @@ MOVED = {
     "sim.validity": "sim.solvers.validity",
     "sim.optimize": "sim.search.optimize",
     "sim.survey": "sim.search.survey",
+    "sbc_lab.hardware.laser_729": "sbc_lab.hardware.faults",
+    "sbc_lab.hardware.meter": "sbc_lab.hardware.faults",
+    "sbc_lab.hardware.pdh": "sbc_lab.hardware.faults",
+    "sbc_lab.hardware.ttl": "sbc_lab.hardware.faults",
     "sbc_lab.config": "sbc_lab.lab.config",
     "sbc_lab.devices": "sbc_lab.lab.devices",
     "sbc_lab.folder": "sbc_lab.lab.folder",
@@ -60,6 +65,8 @@ MOVED = {
     "sbc_lab.virtual.interpreter": "sbc_lab.virtual.cores.interpreted.interpreter",
     "sbc_lab.virtual.drivers": "sbc_lab.virtual.cores.interpreted.drivers",
 }
+# A class's module → the class, its released property, and the function that it has become.
+MOVED_PROPERTIES = {"sbc_lab.lab.lab": ("Lab", "hardware", "sbc_lab.hardware.timing.overheads")}
 
 
 def _present_name(name: str) -> str | None:
@@ -70,10 +77,20 @@ def _present_name(name: str) -> str | None:
     return f"{moved}.{child}" if moved else None
 
 
+class _WithProperty(SourceFileLoader):
+    def exec_module(self, module: ModuleType) -> None:
+        super().exec_module(module)
+        owner, name, function = MOVED_PROPERTIES[module.__name__]
+        setattr(getattr(module, owner), name, property(lambda self: resolve_name(function)(self)))
+
+
 class _Aliases(MetaPathFinder, Loader):
     def find_spec(
         self, fullname: str, path: Sequence[str] | None, target: ModuleType | None = None
     ) -> ModuleSpec | None:
+        if fullname in MOVED_PROPERTIES and (spec := PathFinder.find_spec(fullname, path)):
+            spec.loader = _WithProperty(fullname, str(spec.origin))
+            return spec
         return ModuleSpec(fullname, self) if _present_name(fullname) else None
 
     def exec_module(self, module: ModuleType) -> None:

@@ -20,6 +20,7 @@ offline.install()
 
 from artiq.experiment import EnvExperiment, kernel  # noqa: E402
 
+from sbc_lab.hardware.beams import Beams  # noqa: E402
 from sbc_lab.scan import Axis, Scan  # noqa: E402
 from sbc_lab.virtual.session import Session  # noqa: E402
 
@@ -92,18 +93,19 @@ def play():
 
 
 @pytest.fixture
-def shoot():
-    """Repeats one shot. `tamper` may change the rig before the kernel starts."""
+def shoot(monkeypatch):
+    """Repeats one shot. `tamper` may change the `Beams` before they make any step."""
 
     def run(lab, shot, shots=5, tamper=None, scope=None):
         class Shots(Scan, EnvExperiment):
             def acquire(self):
-                if tamper:
-                    measure = self.player.measure
-                    self.player.measure = lambda *a: (tamper(self.player.rig), measure(*a))
                 self.measure(Axis("Batch"), [1], lambda _: {"": shot}, shots, watch_ion=False)
 
-        outcome = lab.run(Shots, scope=scope)
+        with monkeypatch.context() as patch:
+            if tamper:
+                made = Beams.__init__
+                patch.setattr(Beams, "__init__", lambda b, *a, **k: made(b, *a, **k) or tamper(b))
+            outcome = lab.run(Shots, scope=scope)
         return SimpleNamespace(
             motion=outcome.crate.bench.probed,
             excitation=outcome.datasets["sbc.shots.excitation"][0],

@@ -2,7 +2,6 @@
 
 from sbc_lab.calibration import steps
 from sbc_lab.calibration.walk import calibrate
-from sbc_lab.hardware.meter import MeterSweep
 from sbc_lab.scan import Scan
 
 
@@ -10,10 +9,6 @@ class Calibration(Scan):
     """Measures, validates and records the step whose class has the same name as this one."""
 
     calibrates = True
-
-    def build(self) -> None:
-        super().build()
-        self.meter = MeterSweep(self)
 
     def arguments(self) -> None:
         self.step = {s.__name__: s for s in steps.ordered().values()}[type(self).__name__]()

@@ -5,7 +5,7 @@ import math
 
 from sbc_lab.calibration import steps
 from sbc_lab.calibration.step import CalibrationFailed, Measured, Step
-from sbc_lab.hardware.meter import MeterError
+from sbc_lab.hardware.faults import MeterError
 from sbc_lab.lab import Lab, graph
 from sbc_lab.lab.records import Entry
 from sbc_lab.scan import Scan, mirror

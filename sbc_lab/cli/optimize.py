@@ -66,6 +66,7 @@ def command(
 ) -> None:
     """Find the best schedule for a time, a number of pulses or a target."""
     import sim
+    from sbc_lab.hardware.timing import overheads
     from sbc_lab.schedules import write_schedule
 
     common.one_of("METHOD", method, _METHODS)
@@ -83,8 +84,9 @@ def command(
         raise InputError(f"--save: {save} is a folder. Name a file, such as schedule.toml.")
     opened = common.open_lab(lab, settings, seed)
     apparatus, uncertainty = opened.apparatus, opened.uncertainty
-    keywords = _goal(opened.hardware, method, objective, time, pulses, target)
-    keywords |= {"objective": objective, "model": model, "hardware": opened.hardware}
+    hardware = overheads(opened)
+    keywords = _goal(hardware, method, objective, time, pulses, target)
+    keywords |= {"objective": objective, "model": model, "hardware": hardware}
     keywords["robust"] = uncertainty if robust else None
     sidebands = _orders(orders) if orders is not None else None
     if effort is not None:
@@ -106,7 +108,7 @@ def command(
         except sim.UnreachableTarget as error:
             raise LabError(f"--{error}") from None
         errors = sim.sensitivity(
-            apparatus, best.stages, uncertainty, model, wait=opened.hardware.dark_time
+            apparatus, best.stages, uncertainty, model, wait=hardware.dark_time
         )
 
     if save is not None:

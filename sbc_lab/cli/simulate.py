@@ -46,6 +46,7 @@ def command(
 ) -> None:
     """Predict the Fock populations that a schedule leaves."""
     import sim
+    from sbc_lab.hardware.timing import overheads
     from sbc_lab.schedules import read_schedule
     from sbc_lab.units import show
 
@@ -69,7 +70,7 @@ def command(
             engine,
             tolerance=share,
             times=times,
-            wait=opened.hardware.dark_time,
+            wait=overheads(opened).dark_time,
         )
 
     for message in result.warnings:
@@ -106,13 +107,14 @@ def prediction(
 ) -> dict[str, Any]:
     """A schedule and its result, for ``--json``."""
     import sim
+    from sbc_lab.hardware.timing import elapsed_time
     from sbc_lab.schedules import stage_table
 
     return figures(result) | {
         "model": model,
         "stages": [stage_table(stage) for stage in stages],
         "cooling_time": sim.cooling_time(stages),
-        "elapsed_time": sim.elapsed_time(stages, lab.hardware),
+        "elapsed_time": elapsed_time(lab, stages),
         "left_out": result.left_out,
         "warnings": result.warnings,
     }
@@ -121,6 +123,7 @@ def prediction(
 def print_prediction(lab: "Lab", stages: "sim.Schedule", model: str, result: "sim.Result") -> None:
     """A schedule and its result, for a person."""
     import sim
+    from sbc_lab.hardware.timing import elapsed_time
     from sbc_lab.units import show
 
     rows = [
@@ -135,7 +138,7 @@ def print_prediction(lab: "Lab", stages: "sim.Schedule", model: str, result: "si
         ("true n̄", show(result.nbar)),
         ("sideband-ratio n̄", show(result.nbar_sbr)),
         ("cooling time", show(sim.cooling_time(stages), "s")),
-        ("elapsed time", show(sim.elapsed_time(stages, lab.hardware), "s")),
+        ("elapsed time", show(elapsed_time(lab, stages), "s")),
         ("left out", f"{result.left_out:.1e} beyond {len(result.populations)} Fock states"),
     ]
     common.print_table(("quantity", "value"), lines, f"Predicted by the {model} model")

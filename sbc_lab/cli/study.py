@@ -32,11 +32,12 @@ def command(
     seconds = common.option_quantity("--time", time, "s", 100e-6, 50e-3)
     common.check_out(out)
     opened = common.open_lab(lab, settings, seed)
+    from sbc_lab.hardware.timing import overheads
     from sbc_lab.reports.study import Case, run_study
 
     case = Case(
         apparatus=opened.apparatus,
-        hardware=opened.hardware,
+        hardware=overheads(opened),
         uncertainty=opened.uncertainty,
         alpha_854=opened.values["alpha_854"],
         model=model,

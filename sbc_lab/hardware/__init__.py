@@ -1,1 +1,1 @@
-"""Kernel code for each part of the apparatus, and the host code that checks what it may emit."""
+"""A shot as timed steps, the limits that they must keep, and the kernels that play them."""

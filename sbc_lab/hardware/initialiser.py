@@ -1,19 +1,20 @@
 """Bringing the hardware up after a power cut, without disturbing what is running."""
 
-from artiq.experiment import HasEnvironment, kernel
+from artiq.experiment import HasEnvironment, delay_mu, kernel
 
 from sbc_lab.hardware.rig import Rig
+from sbc_lab.hardware.steps import Switch, Tune
 from sbc_lab.hardware.wiring import find_lab
 
 
 class Initialiser(HasEnvironment):
-    """Initialises our three DDS channels and their cards.
+    """Initialises our DDS channels and their cards.
 
     A card in wiring.shared_cards is never initialised. A running EOM and its card are left alone,
     unless `restart_eom` is set.
     """
 
-    kernel_invariants = {"core", "rig", "channels", "own_card", "eom_card", "start_ftw"}
+    kernel_invariants = {"core", "rig", "own_card", "eom_card", "is_eom", "eom_words"}
 
     def build(self, restart_eom: bool) -> None:
         self.setattr_device("core")
@@ -22,12 +23,13 @@ class Initialiser(HasEnvironment):
     def prepare(self) -> None:
         lab = find_lab(self)
         self.rig = rig = Rig(self, lab)
-        self.start_ftw = rig.pdh.set_point(0.0)
-        self.channels = [rig.laser_729.dds.dds, rig.laser_854.dds.dds, rig.pdh.dds.dds]
-        cards = [channel.cpld for channel in self.channels]
+        tone = Tune("dds_eom", lab.values["resonance_854"], lab.config.pdh.amplitude)
+        self.eom_words = rig.encode(iter((tone, Switch("dds_eom", True))))
+        cards = [channel.dds.cpld for channel in rig.channels]
         shared = [self.get_device(name) for name in lab.config.wiring.shared_cards]
         self.own_card = [card not in shared + cards[:i] for i, card in enumerate(cards)]
-        self.eom_card = [card is cards[-1] for card in cards]
+        self.eom_card = [card is rig.eom.dds.cpld for card in cards]
+        self.is_eom = [channel.dds is rig.eom.dds for channel in rig.channels]
 
     @kernel
     def initialise(self) -> bool:
@@ -35,22 +37,21 @@ class Initialiser(HasEnvironment):
         rig = self.rig
         self.core.reset()
         rig.rest()
-        rig.amplifier.gate.enable()
-        rig.laser_854.shutter.ttl.enable()
-        rig.doppler.beam_397.enable()
-        rig.doppler.beam_866.enable()
-        start_eom = self.restart_eom or not rig.pdh.is_running()
-        for i in range(3):
+        for pin in rig.in_outs:
+            pin.output()
+            delay_mu(rig.cycle_mu)
+        start_eom = self.restart_eom or rig.eom.frequency() == 0.0
+        for i in range(len(rig.channels)):
             if self.own_card[i] and (start_eom or not self.eom_card[i]):
                 self.core.break_realtime()
-                self.channels[i].cpld.init()
-        for i in range(3 if start_eom else 2):
-            self.core.break_realtime()
-            self.channels[i].init()
+                rig.channels[i].dds.cpld.init()
+        for i in range(len(rig.channels)):
+            if start_eom or not self.is_eom[i]:
+                self.core.break_realtime()
+                rig.channels[i].dds.init()
+                rig.channels[i].set_attenuation()
         if start_eom:
-            rig.pdh.dds.set_attenuation()
-            rig.pdh.dds.tune(self.start_ftw, rig.pdh.asf)
-            rig.pdh.switch.on()
+            rig.play(self.eom_words)
         rig.start()
         rig.safe()
         return start_eom

@@ -1,168 +1,141 @@
-"""All the parts together: one shot, and the safe state."""
+"""The lab's devices, and the kernel that plays steps on them. It knows no physics."""
 
 from typing import Any
 
-from artiq.experiment import at_mu, delay_mu, kernel, now_mu
+from artiq.experiment import at_mu, kernel, now_mu
 from numpy import int32, int64
 
 from sbc_lab.errors import InputError
-from sbc_lab.hardware import ttl, wiring
-from sbc_lab.hardware.detector import detector
-from sbc_lab.hardware.laser_729 import Amplifier, Laser729
-from sbc_lab.hardware.laser_854 import Laser854, Shutter
-from sbc_lab.hardware.pdh import Pdh
-from sbc_lab.hardware.preparation import Doppler, Pumping, Sidebands
-from sbc_lab.hardware.shot import (
-    DARK,
-    EOM,
-    HEADER,
-    PROBE_ASF,
-    PROBE_FTW,
-    PROBE_TIME,
-    PUMP,
-    QUENCH_TIME,
-    REST,
-    TEST_ASF,
-    TEST_TIME,
-    WAIT,
-)
+from sbc_lab.hardware import inputs, limits, timing, wiring
+from sbc_lab.hardware.beams import Beams
+from sbc_lab.hardware.faults import LockLost, NoSeed
+from sbc_lab.hardware.parts import Steps
+from sbc_lab.hardware.shot import Shot
+from sbc_lab.hardware.steps import Count, Sequence, Switch, Tune
+from sbc_lab.hardware.urukul import Channel, EomChannel
 from sbc_lab.lab import Lab
 
-FLUORESCENCE_GATES = 4
+# A step is four machine words: its time, its kind, its device and its value.
+OUTPUT, IN_OUT, TUNE, COUNT, END = range(5)
+Words = list[int64]
+
+
+class _NoPin:
+    """Fills a list of TTLs, because ARTIQ cannot give an empty list a type."""
+
+    @kernel
+    def set_o(self, level: bool) -> None:
+        pass
+
+    @kernel
+    def output(self) -> None:
+        pass
 
 
 class Rig:
-    """The lab's hardware, with the calibrations as they are when this is made."""
+    """Holds nothing that is calibrated, so one compiled kernel serves whatever is measured."""
 
     kernel_invariants = {
-        *("core", "laser_729", "amplifier", "laser_854", "pdh", "detector", "trigger"),
-        *("doppler", "pumping", "cooling", "cycle_mu"),
+        *("core", "cycle_mu", "outputs", "in_outs", "channels", "eom", "rest_words"),
+        *("detector", "lock", "seed", "trigger"),
     }
 
     def __init__(self, environment: Any, lab: Lab) -> None:
         if found := wiring.problems(environment.get_device_db(), lab.config):
             raise InputError(f"{lab.folder / 'lab.toml'}: {' '.join(found)}")
+        self.lab, self.core = lab, environment.get_device("core")
+        self.cycle, self.cycle_mu = self.core.coarse_ref_period, int64(self.core.ref_multiplier)
         wires = lab.config.wiring
+        devices = {key: environment.get_device(name) for key, name in wiring.wired(wires).items()}
 
-        def device(key: str) -> Any:
-            return environment.get_device(getattr(wires, key))
+        tuned = [key for key in devices if key.startswith("dds_")]
+        self.channels = [Channel(devices[key], lab.config, key) for key in tuned]
+        self.eom = EomChannel(self.channels[tuned.index("dds_eom")], lab.config)
+        self._tuned = {key: index for index, key in enumerate(tuned)}
+        pins = {key: devices[key].sw for key in tuned if hasattr(devices[key], "sw")}
+        pins |= {key: devices[key] for key in wiring.OUTPUTS if key in devices}
+        # ARTIQ wants one type in a list, and an output may be a TTLOut or a TTLInOut.
+        kinds: dict[int, list[Any]] = {OUTPUT: [], IN_OUT: []}
+        self._pins = {}
+        for key, pin in pins.items():
+            kind = IN_OUT if hasattr(pin, "sample_input") else OUTPUT
+            self._pins[key] = (kind, len(kinds[kind]))
+            kinds[kind].append(pin)
+        self.outputs, self.in_outs = (found or [_NoPin()] for found in kinds.values())
 
-        def output(key: str) -> ttl.Output:
-            return ttl.output(device(key), key in wires.active_low)
+        self.detector, self.trigger = inputs.detector(devices), inputs.trigger(devices)
+        self.lock, self.seed = (inputs.status(devices, wires, key) for key in wiring.STATUS_INPUTS)
+        self.rest_words = self.encode(self.beams().safe_state())
 
-        def status(key: str) -> ttl.Status | ttl.NoStatus:
-            wired = getattr(wires, key)
-            return ttl.Status(device(key), key in wires.active_low) if wired else ttl.NoStatus()
+    def beams(self, eom: float = 0.0) -> Beams:
+        """The lab's beams on this crate's clock, with the EOM at the frequency `eom`."""
+        return Beams(self.lab, eom, cycle=self.cycle)
 
-        self.lab = lab
-        self.core = core = environment.get_device("core")
-        self.cycle_mu = int64(core.ref_multiplier)
-        self.laser_729 = Laser729(lab, device("dds_729"))
-        self.amplifier = Amplifier(lab, core, output("amplifier_gate"), status("seed_present"))
-        self.laser_854 = Laser854(lab, device("dds_854"), Shutter(lab, core, output("shutter_854")))
-        self.pdh = Pdh(lab, device("dds_eom"), status("lock_status"))
-        self.detector = detector(lab, device("pmt"))
-        self.trigger = (
-            ttl.LineTrigger(device("line_trigger")) if wires.line_trigger else ttl.NoLineTrigger()
-        )
-        self.doppler = Doppler(lab, core, (output("ttl_397"), output("ttl_866")), self.laser_854)
-        self.pumping = Pumping(lab, core, self.laser_729, self.laser_854)
-        self.cooling = Sidebands(self.pumping, self.pdh)
+    def encode_shot(self, shot: Shot, eom: float, part: timing.Part = timing.steps) -> Words:
+        """The machine words of `shot`, or of a `part` of it, for an EOM that stands at `eom`."""
+        limits.check_tone(self.lab, Tune("dds_eom", eom, self.lab.config.pdh.amplitude))
+        return self.encode(timing.sequence(self.lab, shot, eom, self.cycle, part))
 
-    @kernel
-    def shot(self, words: list[int32]) -> None:
-        """From the safe state to the safe state. Can be recorded; `detector.count` follows."""
-        resting = self.pdh.ftw
-        self.prepare(words)
-        self.probe(words)
-        self.detect(words[DARK] > 0)
-        self.pdh.move(resting)
-
-    @kernel
-    def prepare(self, words: list[int32]) -> None:
-        """Leaves the ion cold and pumped, with the amplifier on and the 854 armed."""
-        self.laser_729.dds.forget()
-        self.laser_854.quench_mu = int64(words[QUENCH_TIME])
-        self.pdh.move(words[EOM])
-        self.doppler.cool(int64(words[REST]))
-        self.doppler.beam_397.off()
-        self.amplifier.on()
-        if words[PUMP] > 0:
-            self.pumping.prepare()
-        self.cooling.cool(words, HEADER)
+    def encode(self, steps: Sequence | Steps) -> Words:
+        """The machine words of `steps`. Nothing else makes any, and every limit is checked here."""
+        sequence = steps if isinstance(steps, Sequence) else Sequence(steps, self.cycle)
+        limits.check(self.lab, sequence)
+        mu, active_low = int(self.cycle_mu), self.lab.config.wiring.active_low
+        words: list[int] = []
+        for start, step in zip(sequence.starts, sequence.steps, strict=True):
+            if isinstance(step, Switch) and step.wire in self._pins:
+                words += start * mu, *self._pins[step.wire], step.on != (step.wire in active_low)
+            elif isinstance(step, Tune):
+                index = self._tuned[step.wire]
+                words += start * mu, TUNE, index, self.channels[index].word(step)
+            elif isinstance(step, Count):
+                words += start * mu, COUNT, 0, step.cycles * mu
+        return [int64(word) for word in (*words, sequence.end * mu, END, 0, 0)]
 
     @kernel
-    def probe(self, words: list[int32]) -> None:
-        """Leaves the amplifier off and the shutter shut."""
-        # An 854 pulse after the probe needs the shutter to stay open until then.
-        if words[TEST_ASF] == 0:
-            self.laser_854.disarm()
-        if words[WAIT] > self.amplifier.lead_mu:
-            self.amplifier.off()
-            delay_mu(words[WAIT] - self.amplifier.lead_mu)
-            self.amplifier.on()
-        else:
-            delay_mu(int64(words[WAIT]))
-        self.laser_729.pulse(words[PROBE_FTW], words[PROBE_ASF], words[PROBE_TIME])
-        self.amplifier.off()
-        if words[TEST_ASF] > 0:
-            if words[TEST_TIME] > 0:
-                self.laser_854.pulse(words[TEST_ASF], words[TEST_TIME] - self.cycle_mu)
-            self.laser_854.disarm()
+    def play(self, words: list[int64]) -> None:
+        """Moves the cursor to the end of the steps. Can be recorded to DMA."""
+        start = now_mu() + (-now_mu()) % self.cycle_mu  # An AD9910 is written on a clock cycle.
+        for i in range(0, len(words), 4):
+            at_mu(start + words[i])
+            kind, device, value = words[i + 1], int32(words[i + 2]), words[i + 3]
+            if kind == OUTPUT:
+                self.outputs[device].set_o(value != 0)
+            elif kind == IN_OUT:
+                self.in_outs[device].set_o(value != 0)
+            elif kind == TUNE:
+                self.channels[device].tune(value)
+            elif kind == COUNT:
+                self.detector.pmt.gate_rising_mu(value)
 
     @kernel
-    def detect(self, dark: bool) -> None:
-        """Leaves Doppler cooling on."""
-        if dark:
-            self.doppler.beam_866.off()
-        self.doppler.beam_397.on()
-        self.detector.gate()
-        self.doppler.beam_866.on()
-
-    @kernel
-    def start(self) -> None:
-        """Take over the hardware as it is, without initialising anything. Breaks real time."""
+    def start(self) -> float:
+        """Take the hardware over as it is, and return the EOM's frequency. Breaks real time."""
         self.core.break_realtime()
         self.rest()
-        self.laser_729.dds.set_attenuation()
-        self.laser_854.dds.set_attenuation()
-        self.pdh.find()
-
-    @kernel
-    def check(self) -> None:
-        """Raise unless the 854 is locked and the amplifier seeded. Breaks real time."""
-        self.core.break_realtime()
-        self.pdh.check_lock()
-        self.amplifier.check_seed()
+        for channel in self.channels:
+            channel.set_attenuation()
+        return self.eom.find()
 
     @kernel
     def await_shot(self) -> None:
-        """Move the cursor to where a shot may start: on a clock cycle, as an AD9910 write needs."""
-        self.check()
+        """Check the lock and the seed, and move the cursor to where a shot may start."""
+        self.core.break_realtime()
+        if not self.lock.ok():
+            raise LockLost(
+                "The 854 has lost its lock (wiring.lock_status). Relock it and resubmit."
+            )
+        if not self.seed.ok():
+            raise NoSeed(
+                "The tapered amplifier has no seed (wiring.seed_present), so it stays off."
+            )
         self.trigger.wait()
         at_mu(now_mu() + self.cycle_mu - now_mu() % self.cycle_mu)
 
     @kernel
-    def fluorescence(self, extra_mu: int64) -> float:
-        """Doppler cool, and return the mean counts of a detection. Breaks real time."""
-        self.check()
-        self.doppler.cool(extra_mu)
-        self.laser_854.disarm()
-        total = int32(0)
-        for _ in range(FLUORESCENCE_GATES):
-            self.detector.gate()
-            total += self.detector.count()
-            self.core.break_realtime()
-        return float(total) / FLUORESCENCE_GATES
-
-    @kernel
     def rest(self) -> None:
         """The safe state, at the cursor: amplifier, 729 and 854 off, and Doppler cooling on."""
-        self.amplifier.off()
-        self.laser_729.switch.off()
-        self.laser_854.switch.off()
-        self.laser_854.shutter.ttl.off()
-        self.doppler.on()
+        self.play(self.rest_words)
 
     @kernel
     def safe(self) -> None:

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import sim
 from sbc_lab.errors import InputError
+from sbc_lab.hardware.timing import overheads
 from sbc_lab.lab import Lab
 from sbc_lab.schedules import read_schedule
 
@@ -36,7 +37,7 @@ class Recipe:
             return read_schedule(lab.folder / "schedules" / Path(self.file).expanduser())
         if recipe.method == "none" or not recipe.time:
             return ()
-        return _optimised(recipe.method, recipe.orders, recipe.time, lab.apparatus, lab.hardware)
+        return _optimised(recipe.method, recipe.orders, recipe.time, lab.apparatus, overheads(lab))
 
 
 @lru_cache(maxsize=256)

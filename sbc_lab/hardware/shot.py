@@ -4,10 +4,6 @@ from dataclasses import dataclass
 
 import sim
 
-# The words that stand before the cooling steps in an encoded shot.
-EOM, QUENCH_TIME, REST, PUMP, WAIT, DARK = range(6)
-PROBE_FTW, PROBE_ASF, PROBE_TIME, TEST_ASF, TEST_TIME, HEADER = range(6, 12)
-
 
 @dataclass(frozen=True)
 class Probe:
@@ -51,6 +47,12 @@ class Shot:
     detuning_854: float | None = None
     quench: tuple[float, float] | None = None
     dark: bool = False
+
+    @property
+    def detunings(self) -> tuple[float, ...]:
+        """The 854's detuning in each stage, or in the whole shot if it has no stage."""
+        outside = self.detuning_854 or 0.0
+        return tuple(getattr(s, "detuning_854", outside) for s in self.schedule) or (outside,)
 
 
 def sidebands(schedule: sim.Schedule, detuning: float = 0.0, wait: float = 0.0) -> dict[str, Shot]:

@@ -5,7 +5,7 @@ from typing import Any
 
 from sbc_lab.errors import InputError, did_you_mean
 from sbc_lab.lab import Lab
-from sbc_lab.lab.config import Config
+from sbc_lab.lab.config import Config, Wiring
 from sbc_lab.lab.devices import LAB_KEY, resolve
 
 _DDS, _OUTPUT, _INPUT = ("AD9910",), ("TTLOut", "TTLInOut"), ("TTLInOut",)
@@ -20,10 +20,14 @@ REQUIRED = {
     "pmt": ("EdgeCounter", "TTLInOut"),
 }
 OPTIONAL = {"lock_status": _INPUT, "seed_present": _INPUT, "line_trigger": _INPUT}
-_INVERTIBLE = [k for k, kinds in REQUIRED.items() if kinds is _OUTPUT] + [
-    "lock_status",
-    "seed_present",
-]
+OUTPUTS = [key for key, kinds in REQUIRED.items() if kinds is _OUTPUT]
+STATUS_INPUTS = ["lock_status", "seed_present"]
+_INVERTIBLE = OUTPUTS + STATUS_INPUTS
+
+
+def wired(wiring: Wiring) -> dict[str, str]:
+    """The name of each device on the crate, by its key."""
+    return {key: name for key in REQUIRED | OPTIONAL if (name := getattr(wiring, key))}
 
 
 def problems(device_db: Mapping[str, Any], config: Config) -> list[str]:

@@ -353,12 +353,6 @@ class Config(Table):
         return found
 
     @property
-    def switching_time_854(self) -> float:
-        """What an 854 pulse takes beyond its length: both moves of a shutter that is the switch."""
-        by_shutter = self.laser_854.switch == "shutter"
-        return self.shutter.open_delay + self.shutter.close_delay if by_shutter else 0.0
-
-    @property
     def unstated_limits(self) -> list[str]:
         """The hardware limits that lab.toml leaves out, so that they are the example's."""
         return [

@@ -15,7 +15,6 @@ from sbc_lab.lab.records import Record, RecordStore
 
 # Magnetic quantum numbers of S1/2 and D5/2.
 LINES = {"line_cooling": (-0.5, -2.5), "line_pumping": (0.5, -1.5)}
-DDS_WRITE = sim.Hardware.write_time
 # A value that is calibrated for each mode → its field in `sim.Mode`.
 _OF_EACH_MODE = {
     "mode_frequency": "frequency",
@@ -111,22 +110,6 @@ class Lab:
             readout_contrast=config.detection.contrast,
             participation=axial.participation,
             other_modes=tuple(others),
-        )
-
-    @property
-    def hardware(self) -> sim.Hardware:
-        """The limits and overheads that an optimiser has to respect."""
-        laser, pumping = self.config.laser_854, self.config.pumping
-        quench = laser.quench_time + self.config.switching_time_854
-        repump = pumping.repump_time + quench
-        # The margin keeps a schedule playable after a recalibration has moved alpha a little.
-        low, high = self.rabi_854(1.2 * laser.min_power), self.rabi_854(laser.max_power / 1.2)
-        return sim.Hardware(
-            rabi_854_range=(min(low, high), max(low, high)),
-            quench_time=quench,
-            repump_interval=pumping.interval,
-            repump_time=repump,
-            fixed_time=pumping.time + quench + repump,
         )
 
     @property

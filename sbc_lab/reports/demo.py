@@ -8,6 +8,7 @@ import numpy as np
 
 import sim
 from sbc_lab.calibration import steps
+from sbc_lab.hardware.timing import elapsed_time, overheads
 from sbc_lab.lab import Lab
 from sbc_lab.reports.demo_report import Demo, Method, Points
 from sbc_lab.scan import Probe, Recipe, prediction
@@ -50,7 +51,7 @@ def run_demo(session: Session, say: Callable[[str], None]) -> Demo:
         if title == BEST:
             time = Recipe().time
             schedule = sim.optimize_best(
-                lab.apparatus, time=time, hardware=lab.hardware, effort=_BEST_EFFORT
+                lab.apparatus, time=time, hardware=overheads(lab), effort=_BEST_EFFORT
             ).stages
         else:
             schedule = PUBLISHED[title].schedule(lab)
@@ -89,7 +90,7 @@ def _measure(
     return Method(
         title=title,
         schedule=tuple(schedule),
-        elapsed_time=sim.elapsed_time(schedule, lab.hardware),
+        elapsed_time=elapsed_time(lab, schedule),
         result=result,
         populations=motion,
         true_populations=true_populations,

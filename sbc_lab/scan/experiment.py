@@ -11,10 +11,9 @@ import numpy as np
 from artiq.experiment import TerminationRequested
 from numpy.typing import ArrayLike
 
-from sbc_lab.hardware.rig import Rig
 from sbc_lab.hardware.wiring import find_lab
 from sbc_lab.lab import Lab, graph
-from sbc_lab.scan import mirror
+from sbc_lab.scan import jobs, mirror
 from sbc_lab.scan.arguments import Arguments
 from sbc_lab.scan.player import Player
 from sbc_lab.scan.results import Axis, Plot, Results
@@ -99,16 +98,21 @@ class Scan(Arguments):
             sweep.plan_fit(fit, **options)
         self._rng.shuffle(sweep.remaining)
         while True:
-            self.player.rig = Rig(self, self.lab)
             sweep.encode(self.player.rig)
             self.results.note_lab(self.lab)
-            self.player.measure(sweep, shots, sweep.threshold if watch_ion else 0.0)
+            threshold = sweep.threshold if watch_ion else 0.0
+            self.player.do(jobs.points(self.player, sweep, threshold, self.scheduler.check_pause))
             if not sweep.remaining:
                 return sweep
             self.player.core.close()
             self.scheduler.pause()
             if not self.calibrates:
                 self.lab.reload()
+
+    def read_meter(self, powers: ArrayLike) -> jobs.Array:
+        """Hold the 854 at each of `powers`; returns a row of the meter's readings for each."""
+        self.results.note_lab(self.lab)
+        return jobs.read_meter(self.player, np.asarray(powers, dtype=float))
 
     def plot(
         self, name: str, axis: Axis, y_axis: Axis, points: Mapping[float, tuple[float, float]]

@@ -1,128 +1,107 @@
 """The one kernel that plays every scan."""
 
+from collections.abc import Callable, Generator
 from functools import cached_property
-from typing import Protocol
+from typing import NamedTuple
 
-from artiq.experiment import HasEnvironment, kernel
+from artiq.experiment import HasEnvironment, kernel, now_mu, rpc
 from numpy import int32, int64
 
 from sbc_lab.errors import LabError
-from sbc_lab.hardware.rig import Rig
-from sbc_lab.hardware.shot import EOM
-from sbc_lab.hardware.ttl import to_mu
+from sbc_lab.hardware.rig import Rig, Words
 from sbc_lab.hardware.wiring import find_lab
 
-MAX_CHANNELS = 8
+MAX_SHOTS_A_POINT = 64
 
 
 class IonLost(LabError):
     """The ion is dark, and Doppler cooling does not bring it back."""
 
 
-class Points(Protocol):
-    """What the kernel asks its host."""
+class Job(NamedTuple):
+    """Play `lead_in` once, and then `shots` in turn, `repeats` times. Each shot counts photons."""
 
-    def current(self) -> list[list[int32]]:
-        """The encoded shots of the point to measure now; none when all are done."""
+    lead_in: Words
+    shots: tuple[Words, ...] = ()
+    repeats: int = 0
 
-    def store(self, counts: list[int32], fluorescence: float) -> None:
-        """Take the counts of that point, with its shots in turn."""
+
+# Is sent each job's counts, in the order in which they were taken.
+Jobs = Generator[Job, list[int32], None]
 
 
 class Player(HasEnvironment):
-    """Points reach the kernel by RPC, so it is compiled once whatever the scan changes."""
+    """The kernel asks the host for one job after another, so it is compiled only once."""
 
-    kernel_invariants = {"core", "core_dma", "rig", "names", "recovery_mu"}
+    kernel_invariants = {"core", "core_dma", "rig", "names"}
 
     def build(self) -> None:
-        for device in ("core", "core_dma", "scheduler"):
-            self.setattr_device(device)
-        self.names = [f"sbc_lab_{i}" for i in range(MAX_CHANNELS)]
-        self.shots = int32(1)
+        self.setattr_device("core")
+        self.setattr_device("core_dma")
+        self.names = [f"sbc_lab_{i}" for i in range(MAX_SHOTS_A_POINT)]
 
     @cached_property
     def rig(self) -> Rig:
         return Rig(self, find_lab(self))
 
-    @property
-    def recovery_mu(self) -> int64:
-        return to_mu(self.core, self.rig.lab.config.doppler.recovery_time)
+    @cached_property
+    def _compiled(self) -> Callable[[], None]:
+        return self.core.precompile(self.play)
 
-    def measure(self, points: Points, shots: int, threshold: float) -> None:
-        """Measure until all points are done, or the scheduler has something more urgent.
-
-        Fewer Doppler counts than `threshold` mean that the ion is lost.
-        """
-        self.points, self.shots, self.threshold = points, int32(shots), threshold
-        self.dark_checks = self.discarded = 0
-        self.play()
+    def do(self, jobs: Jobs) -> None:
+        """Play `jobs`, which may ask `eom` where the EOM was found. Ends in the safe state."""
+        self._jobs = jobs
+        self._counts: list[int32] | None = None
+        self._failure: Exception | None = None
+        self._compiled()
+        if self._failure:
+            raise self._failure
 
     @kernel
     def play(self) -> None:
         self.core.reset()
         try:
-            self.rig.start()
-            while self.play_point():
+            self.note_eom(self.rig.start())
+            while self.play_job():
                 pass
         finally:
             self.rig.safe()
 
     @kernel
-    def play_point(self) -> bool:
-        """Record the point's shots, and replay them in turn."""
-        channels = self.next_point()
-        if channels == 0:
+    def play_job(self) -> bool:
+        lead_in, shots, repeats = self.next_job()
+        if len(lead_in) == 0:
             return False
-        for i in range(channels):
-            self.record(i)
-        handles = [self.core_dma.get_handle(self.names[i]) for i in range(channels)]
-        counts = [int32(0) for _ in range(channels * self.shots)]
+        for i in range(len(shots)):
+            with self.core_dma.record(self.names[i]):
+                self.rig.play(shots[i])
+        handles = [self.core_dma.get_handle(self.names[i]) for i in range(len(shots))]
+        counts = [int32(0) for _ in range(len(shots) * repeats)]
+        self.core.break_realtime()
+        self.rig.play(lead_in)
         for i in range(len(counts)):
             self.rig.await_shot()
-            self.core_dma.playback_handle(handles[i % channels])
+            self.core_dma.playback_handle(handles[i % len(shots)])
             counts[i] = self.rig.detector.count()
-        if not self.store(counts, self.rig.fluorescence(int64(0))):
-            while not self.is_back(self.rig.fluorescence(self.recovery_mu)):
-                pass
+        self.core.wait_until_mu(now_mu())
+        self.note_counts(counts)
         return True
 
-    @kernel
-    def record(self, channel: int32) -> None:
-        words = self.words(channel)
-        if channel == 0:
-            self.core.break_realtime()
-            self.rig.pdh.move(words[EOM])
-        with self.core_dma.record(self.names[channel]):
-            self.rig.shot(words)
+    @rpc(flags={"async"})
+    def note_eom(self, frequency: float) -> None:
+        self.eom = frequency
 
-    def next_point(self) -> int32:
-        return int32(0 if self.scheduler.check_pause() else len(self.points.current()))
+    @rpc(flags={"async"})
+    def note_counts(self, counts: list[int32]) -> None:
+        self._counts = counts
 
-    def words(self, channel: int32) -> list[int32]:
-        return self.points.current()[channel]
-
-    def store(self, counts: list[int32], fluorescence: float) -> bool:
-        """Keep the point if the ion is still there."""
-        self.dark_checks = 0
-        if fluorescence < self.threshold:
-            self.discarded += 1
-            self._give_up_after(self.discarded - 1, fluorescence)
-            return False
-        self.discarded = 0
-        self.points.store(counts, fluorescence)
-        return True
-
-    def is_back(self, fluorescence: float) -> bool:
-        if fluorescence < self.threshold:
-            self.dark_checks += 1
-            self._give_up_after(self.dark_checks, fluorescence)
-        return bool(fluorescence >= self.threshold)
-
-    def _give_up_after(self, attempts: int, fluorescence: float) -> None:
-        if attempts >= self.rig.lab.config.doppler.recovery_attempts:
-            raise IonLost(
-                f"The ion is lost: Doppler cooling gives {fluorescence:.1f} counts, below the "
-                f"threshold of {self.threshold:g}, after {attempts} attempts to recover it. The "
-                "last point was discarded and the earlier ones are kept. Reload the trap, or check "
-                "the 397, 866 and 854."
-            )
+    def next_job(self) -> tuple[list[int64], list[list[int64]], int32]:
+        """A job with no lead-in ends the kernel."""
+        try:
+            job = next(self._jobs) if self._counts is None else self._jobs.send(self._counts)
+            return job.lead_in, list(job.shots), int32(job.repeats)
+        except StopIteration:
+            pass
+        except Exception as error:
+            self._failure = error  # On its way through the kernel it would lose its traceback.
+        return [], [], int32(0)

@@ -5,6 +5,7 @@ from numpy.typing import NDArray
 
 import sim
 from sbc_lab.hardware.shot import Probe
+from sbc_lab.hardware.timing import overheads
 from sbc_lab.lab import Lab
 
 Array = NDArray[np.float64]
@@ -12,11 +13,9 @@ _TOLERANCE = 1e-4
 
 
 def motion_at_probe(lab: Lab, schedule: sim.Schedule) -> Array:
-    """The Fock populations after `schedule`, and the heating while the shutter closes."""
-    config, apparatus = lab.config, lab.apparatus
-    cooled = sim.simulate(apparatus, schedule, tolerance=_TOLERANCE).populations
-    dark = config.pumping.repump_time + config.shutter.close_delay
-    return sim.light.heat(apparatus, cooled, dark)
+    """The Fock populations after `schedule`, and the heating until the probe starts."""
+    wait = overheads(lab).dark_time
+    return sim.simulate(lab.apparatus, schedule, tolerance=_TOLERANCE, wait=wait).populations
 
 
 def excitation(lab: Lab, populations: Array, probe: Probe) -> float:

@@ -6,9 +6,11 @@ from collections.abc import Callable, Mapping
 import numpy as np
 from numpy.typing import ArrayLike
 
-from sbc_lab.hardware.encoding import encode
-from sbc_lab.hardware.rig import Rig
+from sbc_lab.errors import InputError
+from sbc_lab.hardware import timing
+from sbc_lab.hardware.rig import Rig, Words
 from sbc_lab.hardware.shot import Shot
+from sbc_lab.scan.player import MAX_SHOTS_A_POINT
 from sbc_lab.scan.results import Axis, Plot, Results
 from sbc_lab.schedules import stage_table
 
@@ -23,13 +25,13 @@ class Sweep(Plot):
     ) -> None:
         labels = list(shots_at(float(np.ravel(x)[0])))
         super().__init__(results, name, axis, x, labels, Axis("Excitation"), shots)
-        self.shots_at = shots_at
+        self.shots_at, self.repeats = shots_at, shots
         self.counts = {label: np.full((len(self.x), shots), -1, np.int32) for label in labels}
         for label in labels:
             results.set(self.key("counts", label), self.counts[label].copy(), broadcast=False)
         results.set(self.key("doppler_counts", ""), np.full(len(self.x), np.nan))
         self.remaining = list(range(len(self.x)))
-        self._words: dict[int, list[list[np.int32]]] = {}
+        self._words: dict[int, tuple[float, tuple[Words, ...]]] = {}
         self._schedules: list[object] = [None] * len(self.x)
 
     def encode(self, rig: Rig) -> None:
@@ -37,15 +39,20 @@ class Sweep(Plot):
         self.threshold = rig.lab.values["detection_threshold"]
         for index in self.remaining:
             shots = self.shots_at(float(self.x[index]))
-            self._words[index] = [encode(rig, shot) for shot in shots.values()]
+            if not 0 < len(shots) <= MAX_SHOTS_A_POINT:
+                raise InputError(f"A point has {len(shots)} shots, not 1 to {MAX_SHOTS_A_POINT}.")
+            # Between the shots of a point, the EOM rests where the first one needs it.
+            eom = timing.set_point(rig.lab, next(iter(shots.values())))
+            self._words[index] = eom, tuple(rig.encode_shot(shot, eom) for shot in shots.values())
             self._schedules[index] = {
                 label: [stage_table(stage) for stage in shot.schedule]
                 for label, shot in shots.items()
             }
         self.results.set(self.key("schedules", ""), json.dumps(self._schedules), broadcast=False)
 
-    def current(self) -> list[list[np.int32]]:
-        return self._words[self.remaining[0]] if self.remaining else []
+    def current(self) -> tuple[float, tuple[Words, ...]]:
+        """The EOM frequency and the shots of the point to measure now."""
+        return self._words[self.remaining[0]]
 
     def store(self, counts: list[np.int32], fluorescence: float) -> None:
         from sbc_lab.analysis.fits import binomial_error

@@ -10,26 +10,15 @@ from hypothesis import strategies as st
 
 import sim
 from sbc_lab.errors import InputError
-from sbc_lab.hardware import encoding
-from sbc_lab.hardware.laser_729 import NoSeed
-from sbc_lab.hardware.pdh import LockLost, NoTone
-from sbc_lab.lab import folder
+from sbc_lab.hardware import timing
+from sbc_lab.hardware.faults import LockLost, NoSeed, NoTone
+from sbc_lab.lab import Lab, folder
 from sbc_lab.scan import Probe, Shot
 from sbc_lab.virtual.crate.waveforms import signals
 
 COOL = (sim.Continuous(2, 2.1e-3, 0.9e6), sim.Continuous(1, 0.9e-3, 0.9e6))
 PULSES = (sim.Pulsed(2, 100, 20e-6), sim.Pulsed(1, 45, 22e-6))
 RED = Probe(-1)
-
-
-@pytest.fixture
-def watch(session, shoot):
-    def run(shot, settings=None, shots=1):
-        scope = []
-        shoot(session(settings), shot, shots, scope=scope)
-        return signals(scope)
-
-    return run
 
 
 def pulses(history):
@@ -96,11 +85,12 @@ def test_a_shot_is_in_the_order_of_the_paper(watch):
 
 @pytest.mark.parametrize("schedule", [COOL, PULSES])
 def test_the_elapsed_time_is_what_the_crate_takes(watch, schedule):
-    from sbc_lab.lab import Lab
-
     found = watch(Shot(schedule, RED))
     played = pulses(found["shutter_854"])[0][1] - pulses(found["dds_729.sw"])[0][0]
-    hardware = Lab(None, folder.EXAMPLE / "calibrations").hardware
+    lab = Lab(None, folder.EXAMPLE / "calibrations")
+    # The first two DDS writes come before the first 729 pulse.
+    assert timing.elapsed_time(lab, schedule) == pytest.approx(played * 1e-9, abs=3e-6)
+    hardware = timing.overheads(lab)
     assert sim.elapsed_time(schedule, hardware) == pytest.approx(played * 1e-9, rel=0.01)
 
 
@@ -149,7 +139,7 @@ def test_the_eom_walks_within_its_limits_and_is_found_again(watch):
         assert start - times[times < start].max() >= 500_000
     assert min(level for _, level in found["dds_eom.level"]) > 0.24
     following = watch(Shot(probe=RED))["dds_eom.frequency"]
-    assert [f for _, f in following[:2]] == pytest.approx([207e6, 207e6 - 250e3], abs=1)
+    assert [f for _, f in following[:2]] == pytest.approx([207e6, 207e6 - 7e6 / 29], abs=1)
     assert following[-1][1] == pytest.approx(200e6, abs=1)
 
 
@@ -173,15 +163,12 @@ def test_the_eom_walks_within_its_limits_and_is_found_again(watch):
     ),
     duty=st.floats(0.1, 0.9),
 )
-def test_any_schedule_is_played_whole_and_within_the_amplifiers_limits(
-    watch, monkeypatch, stages, duty
-):
-    bounds, on_time = [], encoding._on_time
-    with monkeypatch.context() as patch:
-        patch.setattr(encoding, "_on_time", lambda *a: bounds.append(on_time(*a)) or bounds[-1])
-        found = watch(Shot(tuple(stages), RED), {"amplifier.max_duty": duty}, shots=2)
+def test_any_schedule_is_played_whole_and_within_the_amplifiers_limits(watch, stages, duty):
+    found = watch(Shot(tuple(stages), RED), {"amplifier.max_duty": duty}, shots=2)
     (on, off), (next_on, _) = pulses(found["amplifier_gate"])
-    assert off - on <= bounds[0] * 1e9
+    lab, shot = Lab(None, folder.EXAMPLE / "calibrations"), Shot(tuple(stages), RED)
+    planned = timing.sequence(lab, shot, timing.set_point(lab, shot)).on_time("amplifier_gate")
+    assert off - on == round(planned * 1e9)
     assert (off - on) / (next_on - on) <= duty
     cooling = [
         end - start

@@ -45,7 +45,7 @@ def test_check_compiles_every_kernel_and_reports_a_users_mistake(cli, lab_folder
     assert {
         "repository/own_experiment.py: Fluorescence.run",
         "repository/cooling/cooling.py: Cooling.Player.play",
-        "repository/calibration/steps.py: PowerCurve.MeterSweep.sweep",
+        "repository/calibration/steps.py: PowerCurve.Player.play",
         "repository/calibration/hardware.py: Initialise.Initialiser.initialise",
     } <= outcomes.keys()
 
@@ -71,7 +71,7 @@ def test_other_wiring_compiles(session, wiring):
         for kernel in compiler.experiment(name, lab.find(name))
     ]
     assert [kernel for kernel in found if kernel.outcome != "compiled"] == []
-    assert len(found) == 4
+    assert len(found) == 3
 
 
 def test_artiq_run_cools_the_virtual_ion(lab_folder):

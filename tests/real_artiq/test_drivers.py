@@ -4,7 +4,7 @@ import pytest
 from artiq.experiment import EnvExperiment, at_mu, kernel, now_mu, set_time_manager
 
 import sim
-from sbc_lab.hardware.encoding import encode
+from sbc_lab.hardware import timing
 from sbc_lab.hardware.rig import Rig
 from sbc_lab.hardware.wiring import find_lab
 from sbc_lab.scan import Probe, Shot
@@ -25,13 +25,13 @@ class OneShot(EnvExperiment):
     def build(self):
         self.setattr_device("core")
         self.rig = Rig(self, find_lab(self))
-        self.rig.pdh.ftw = self.rig.pdh.set_point(0.0)
-        self.words = encode(self.rig, Shot(SCHEDULE, Probe(-1)))
+        lab, shot = self.rig.lab, Shot(SCHEDULE, Probe(-1))
+        self.words = self.rig.encode_shot(shot, timing.set_point(lab, shot))
 
     @kernel
     def run(self):
         at_mu(0)
-        self.rig.shot(self.words)
+        self.rig.play(self.words)
         return now_mu()
 
 
@@ -47,7 +47,7 @@ def through_the_real_drivers(lab, monkeypatch):
             lambda target, data: events.append((now_mu(), target >> 8, target & 255, int(data))),
         )
     with lab.worker(OneShot, {}, compiler_database(lab)) as (experiment, _, _):
-        assert type(experiment.rig.laser_729.dds.dds).__module__ == "artiq.coredevice.ad9910"
+        assert type(experiment.rig.channels[0].dds).__module__ == "artiq.coredevice.ad9910"
         experiment.core.comm.close = lambda: None
         # The interpreter only follows the calls: every event and delay is the real driver's.
         return Interpreter(idle).callee(experiment.run, "the test")(), events

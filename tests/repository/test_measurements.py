@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import sim
+from sbc_lab.hardware.timing import overheads
 from sbc_lab.lab import folder
 from sbc_lab.schedules import write_schedule
 from sbc_lab.virtual.session import load_experiments, repository_files
@@ -48,7 +49,7 @@ def test_the_best_schedule_plays_unchanged_and_reaches_its_prediction(session, l
     lab = session()
     for step in ("LineFrequencies", "ModeFrequency", "CarrierFlop", "QuenchRate"):
         known = lab.run(step).experiment.lab
-    best = sim.optimize_best(known.apparatus, time=2e-3, hardware=known.hardware, effort=0.2)
+    best = sim.optimize_best(known.apparatus, time=2e-3, hardware=overheads(known), effort=0.2)
     write_schedule(lab_folder / "calibrations/schedules/best.toml", best.stages)
     arguments = {"method": "file", "schedule": "best.toml"}
     outcome = lab.run("Cooling", arguments | {"shots": 200})

@@ -4,12 +4,15 @@ import logging
 import h5py
 import numpy as np
 import pytest
-from artiq.experiment import TerminationRequested
+from artiq.experiment import EnvExperiment, TerminationRequested
 
+import sim
 from sbc_lab import __version__
 from sbc_lab.lab.records import Entry, RecordStore
+from sbc_lab.scan import Axis, Probe, Scan, Shot
 from sbc_lab.scan.player import IonLost, Player
 from sbc_lab.scan.sweep import Sweep
+from sbc_lab.virtual.crate.crate import Crate
 from sbc_lab.virtual.crate.waveforms import signals
 
 SMALL = {"points": 11, "shots": 20}
@@ -56,8 +59,8 @@ def test_points_are_broadcast_as_they_come(session, stored):
 def test_a_paused_scan_is_safe_and_resumes_with_the_new_calibration(
     session, stored, lab_folder, is_safe, monkeypatch
 ):
-    lab, players, measure = session(), [], Player.measure
-    monkeypatch.setattr(Player, "measure", lambda p, *a: (players.append(p), measure(p, *a)))
+    lab, players, do = session(), [], Player.do
+    monkeypatch.setattr(Player, "do", lambda p, *a: (players.append(p), do(p, *a)))
 
     def recalibrate():
         assert is_safe(players[0].core.crate)
@@ -100,7 +103,7 @@ def test_a_point_with_a_dark_ion_is_taken_again_once_it_is_back(session, stored)
     outcome = lab.run("Spectroscopy", SMALL | {"centre": "150kHz"})
     assert sorted(stored) == list(range(11))
     assert outcome.datasets["sbc.spectroscopy.excitation"].max() < 0.2  # Dark would read as 1.
-    assert outcome.lab_seconds > 3
+    assert outcome.lab_seconds > 0.6 + 1.5
 
 
 def test_a_lost_ion_stops_the_run(session, stored, is_safe):
@@ -148,3 +151,51 @@ def test_an_argument_that_the_method_ignores_is_warned_of(session, caplog):
     session().run("Cooling", {"method": "standard", "cooling_time": 1e-3, "shots": 1})
     assert "cooling_time has no effect with method=standard" in caplog.text
     assert "orders has no effect" not in caplog.text
+
+
+def test_an_experiment_compiles_once_however_much_it_calibrates(session):
+    class Busy(Scan, EnvExperiment):
+        def acquire(self):
+            for shift in (0.0, 2e6):
+                self.lab.values["line_cooling"] += shift
+                self.read_meter([1e-6, 2e-6])
+                self.measure(Axis("Batch"), [1], lambda _: {"": Shot(probe=Probe(time=8e-6))}, 50)
+
+    outcome = session().run(Busy)
+    assert outcome.crate.compilations == 1
+    assert outcome.datasets["sbc.busy.excitation"][0] > 0.4
+    assert outcome.datasets["sbc.busy._2.excitation"][0] < 0.1
+
+
+@pytest.mark.parametrize("event", [3, 20, 45])
+def test_an_error_in_mid_shot_ends_in_the_safe_state(session, shoot, is_safe, monkeypatch, event):
+    """The playback dies with the 729 on, and what it had queued up to then is played."""
+    unsafe = []
+
+    def cut_short(crate, recording):
+        crate.recording, start = None, crate.cursor.now
+        lit = [i for i, e in enumerate(recording.events) if e[1:4] == (22, 0, 1)]
+        for time, channel, address, data, *_ in recording.events[: lit[event] + 1]:
+            crate.cursor.now = start + time + 1_000_000
+            crate.output(channel, address, data)
+        crate.wait_until(crate.cursor.now)
+        crate.catch_up()
+        unsafe.append(not is_safe(crate))
+        raise ZeroDivisionError
+
+    monkeypatch.setattr(Crate, "play", cut_short)
+    lab = session()
+    with pytest.raises(ZeroDivisionError):
+        shoot(lab, Shot((sim.Pulsed(1, 50, 20e-6),)))
+    assert unsafe == [True]
+    assert is_safe(lab.last.crate)
+
+
+def test_the_854_is_off_after_the_meter_has_been_read(session, is_safe):
+    class Metered(Scan, EnvExperiment):
+        def acquire(self):
+            self.results.set("watts", self.read_meter([100e-6]).mean())
+
+    outcome = session({"virtual.saturation_854": 0.45}).run(Metered)
+    assert outcome.datasets["sbc.metered.watts"] == pytest.approx(10e-6, rel=0.02)
+    assert is_safe(outcome.crate)

@@ -15,6 +15,7 @@ from sbc_lab.calibration.step import (
     required,
 )
 from sbc_lab.calibration.steps import quench
+from sbc_lab.hardware.timing import overheads
 from sbc_lab.lab import Lab
 from sbc_lab.scan import Axis, Probe, Recipe, Scan, Shot, prediction
 from sbc_lab.scan.sweep import Sweep
@@ -65,7 +66,7 @@ def _fine_scans(scan: Scan, shots: int) -> Measured:
     assert isinstance(best, sim.Continuous)
     resonance, alpha = lab.values["resonance_854"], lab.values["alpha_854"]
     set_points = quench.within_eom_range(lab, resonance + quench.HALF_WIDTH * np.linspace(-3, 3, 7))
-    rabis = np.clip(best.rabi_854 * np.geomspace(0.35, 2.8, 7), *lab.hardware.rabi_854_range)
+    rabis = np.clip(best.rabi_854 * np.geomspace(0.35, 2.8, 7), *overheads(lab).rabi_854_range)
     scans = {
         "detuning": {x: replace(best, detuning_854=x - resonance) for x in set_points},
         "power": {lab.power_854(rabi): replace(best, rabi_854=rabi) for rabi in rabis},

@@ -9,8 +9,8 @@ from sbc_lab.analysis import fits
 from sbc_lab.analysis.fits.data import Array
 from sbc_lab.calibration.step import HOUR, CalibrationFailed, Measured, Step, quality, required
 from sbc_lab.calibration.steps import quench
-from sbc_lab.hardware.meter import READINGS, MeterSweep
-from sbc_lab.hardware.rig import Rig
+from sbc_lab.hardware.tones import highest_power_854, tone_854, transmission
+from sbc_lab.lab import Lab
 from sbc_lab.scan import Axis, Scan
 
 _LEVEL = Axis("DDS amplitude at 0 dB")
@@ -22,21 +22,18 @@ def _shape(level: Array, saturation: float) -> Array:
     return np.sin(math.pi / 2 * level / saturation) ** 2
 
 
-def _levels(rig: Rig, points: int) -> tuple[Array, Array]:
+def _levels(lab: Lab, points: int) -> tuple[Array, Array]:
     """Powers up to the limit, by the present curve, and the RF levels that they take."""
-    laser = rig.laser_854
-    highest = laser.highest_power()
-    powers = np.maximum(highest * np.linspace(0.08, 1, points) ** 2, laser.config.min_power)
-    return powers, np.array([laser.amplitude(p) * laser.dds.transmission for p in powers])
+    laser, highest = lab.config.laser_854, highest_power_854(lab)
+    powers = np.maximum(highest * np.linspace(0.08, 1, points) ** 2, laser.min_power)
+    return powers, np.array([tone_854(lab, p).amplitude * transmission(laser) for p in powers])
 
 
-def with_meter(scan: Scan, meter: MeterSweep) -> Measured:
+def with_meter(scan: Scan) -> Measured:
     """The curve in watts at the ion."""
     lab = scan.lab
-    rig = Rig(scan, lab)
-    powers, levels = _levels(rig, 14)
-    scan.results.note_lab(lab)
-    readings = meter.measure(rig, powers) / lab.config.laser_854.pickoff
+    powers, levels = _levels(lab, 14)
+    readings = scan.read_meter(powers) / lab.config.laser_854.pickoff
     mean = readings.mean(axis=1)
     if not mean[-1] > 2 * mean[0] > 0:
         raise CalibrationFailed(
@@ -44,7 +41,7 @@ def with_meter(scan: Scan, meter: MeterSweep) -> Measured:
         )
     # Four readings are too few to weigh a point by; the noise is taken to follow the power.
     noise = max(float(np.sqrt(np.mean(readings.var(axis=1, ddof=1) / mean**2))), 1e-3)
-    errors = np.abs(mean) * noise / math.sqrt(READINGS)
+    errors = np.abs(mean) * noise / math.sqrt(readings.shape[1])
     points = dict(zip(levels, zip(mean, errors, strict=True), strict=True))
     plot = scan.plot("meter", _LEVEL, Axis("854 power at the ion", "W"), points)
     saturation = lab.values["saturation_854"]
@@ -62,7 +59,7 @@ def with_meter(scan: Scan, meter: MeterSweep) -> Measured:
 def on_the_ion(scan: Scan, shots: int) -> Measured:
     """Without a meter only the curve's shape is found; α then takes up its scale."""
     lab = scan.lab
-    powers, levels = _levels(Rig(scan, lab), 8)
+    powers, levels = _levels(lab, 8)
     resonance = lab.values["resonance_854"]
     options = quench.within_eom_range(lab, [resonance - _FAR_DETUNING, resonance + _FAR_DETUNING])
     set_point = float(options[np.argmax(np.abs(options - resonance))])
@@ -106,5 +103,5 @@ class PowerCurve(Step):
 
     def measure(self, scan: Any, shots: int) -> Measured:
         if scan.lab.config.wiring.power_meter:
-            return with_meter(scan, scan.meter)
+            return with_meter(scan)
         return on_the_ion(scan, shots)

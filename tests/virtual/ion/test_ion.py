@@ -1,14 +1,15 @@
 """The ion answers to its light alone: each mistake spoils the result as it would in a lab."""
 
 import math
+from itertools import chain
 
 import numpy as np
 import pytest
-from artiq.experiment import delay, kernel, ms
+from artiq.experiment import delay, ms
 
 import sim
-from sbc_lab.hardware.pdh import LockLost
-from sbc_lab.hardware.ttl import NoOutput
+from sbc_lab.hardware.faults import LockLost
+from sbc_lab.hardware.parts import Gate
 from sbc_lab.scan import Probe, Shot
 from sbc_lab.virtual.crate import timeline
 from sbc_lab.virtual.lab import VirtualLab
@@ -75,8 +76,8 @@ def test_the_blue_sideband_heats(session, shoot, schedule):
 
 @BOTH
 def test_without_the_quench_the_ion_does_not_cool(session, shoot, schedule):
-    def no_quench(rig):
-        rig.laser_854.switch = NoOutput()
+    def no_quench(beams):
+        beams.beam_854.gate = Gate(())
 
     motion = shoot(session(EXACT), red(schedule), 1, no_quench).motion
     assert motion[0] < 3 * THERMAL_GROUND
@@ -85,8 +86,8 @@ def test_without_the_quench_the_ion_does_not_cool(session, shoot, schedule):
 
 @BOTH
 def test_with_the_amplifier_gate_shut_nothing_happens(session, shoot, schedule):
-    def gate_shut(rig):
-        rig.amplifier.gate = NoOutput()
+    def gate_shut(beams):
+        beams.amplifier = Gate(())
 
     done = shoot(session(EXACT), Shot(schedule, Probe(1)), 200, gate_shut)
     assert done.motion is None  # No 729 pulse has ever reached it.
@@ -94,17 +95,9 @@ def test_with_the_amplifier_gate_shut_nothing_happens(session, shoot, schedule):
 
 
 def test_with_the_gate_shut_for_the_cooling_alone_the_ion_stays_hot(session, shoot):
-    def late_gate(rig):
-        cooling, amplifier = rig.cooling, rig.amplifier
-
-        class Dark:
-            @kernel
-            def cool(self, words, first):
-                amplifier.off()
-                cooling.cool(words, first)
-                amplifier.on()
-
-        rig.cooling = Dark()
+    def late_gate(beams):
+        cool, gate = beams.sideband_cool, beams.amplifier
+        beams.sideband_cool = lambda *a: chain(gate.shut(), cool(*a), gate.open())
 
     motion = shoot(session(EXACT), red(CONTINUOUS), 1, late_gate).motion
     assert motion[0] == pytest.approx(THERMAL_GROUND, rel=0.1)
@@ -125,17 +118,9 @@ def test_leakage_needs_the_periodic_repump(session, shoot, schedule):
 
 
 def test_without_the_866_the_ion_falls_out_of_the_cycle(session, shoot):
-    def no_866(rig):
-        doppler, cooling = rig.doppler, rig.cooling
-
-        class Without:
-            @kernel
-            def cool(self, words, first):
-                doppler.beam_866.off()
-                cooling.cool(words, first)
-                doppler.beam_866.on()
-
-        rig.cooling = Without()
+    def no_866(beams):
+        cool, gate = beams.sideband_cool, beams.beam_866.gate
+        beams.sideband_cool = lambda *a: chain(gate.shut(), cool(*a), gate.open())
 
     assert shoot(session(EXACT), red(PULSED), 1, no_866).motion[0] < 0.85
 

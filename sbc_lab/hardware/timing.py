@@ -1,0 +1,90 @@
+"""One shot from beginning to end, and the durations that are read off it."""
+
+from collections.abc import Callable
+
+import sim
+from sbc_lab.hardware import limits
+from sbc_lab.hardware.beams import Beams
+from sbc_lab.hardware.parts import Steps
+from sbc_lab.hardware.shot import Probe, Shot
+from sbc_lab.hardware.steps import CYCLE, WRITE, Sequence
+from sbc_lab.lab import Lab
+
+Part = Callable[[Shot, Beams, float], Steps]
+
+
+def prepare(shot: Shot, beams: Beams, rest: float = 0.0) -> Steps:
+    """Make the ion cold and pumped. Doppler cooling is `rest` longer, for the amplifier's sake."""
+    yield from beams.detune_854(shot.detunings[0])
+    yield from beams.doppler_cool(rest)
+    yield from beams.go_dark()
+    yield from _cool(shot, beams)
+
+
+def _cool(shot: Shot, beams: Beams) -> Steps:
+    if shot.pump:
+        yield from beams.pump(beams.config.pumping.time)
+    yield from beams.sideband_cool(shot.schedule, shot.detuning_854 or 0.0)
+
+
+def steps(shot: Shot, beams: Beams, rest: float = 0.0) -> Steps:
+    """A whole shot, from the safe state to the safe state."""
+    home = beams.eom.frequency
+    yield from prepare(shot, beams, rest)
+    if not shot.quench:
+        yield from beams.block_854()
+    yield from beams.wait(shot.wait)
+    yield from beams.probe(shot.probe)
+    if shot.quench:
+        yield from beams.test_854(*shot.quench)
+        yield from beams.block_854()
+    yield from beams.detect(shot.dark)
+    yield from beams.eom.move(home)
+
+
+def set_point(lab: Lab, shot: Shot) -> float:
+    """The EOM frequency that `shot` starts with."""
+    return lab.values["resonance_854"] + shot.detunings[0]
+
+
+def sequence(
+    lab: Lab, shot: Shot, eom: float, cycle: float = CYCLE, part: Part = steps
+) -> Sequence:
+    """`shot`, or a `part` of it, in time. It lets the amplifier rest as long as it has to."""
+
+    def laid_out(rest: float) -> Sequence:
+        return Sequence(part(shot, Beams(lab, eom, shot.detunings, cycle), rest), cycle)
+
+    hurried = laid_out(0.0)
+    rest = limits.amplifier_rest(lab, hurried) - lab.config.doppler.time
+    return laid_out(rest) if rest > 0 else hurried
+
+
+def elapsed_time(lab: Lab, schedule: sim.Schedule) -> float:
+    """The time on the clock from the first optical pumping to the end of the last."""
+    shot = Shot(tuple(schedule))
+    return Sequence(_cool(shot, Beams(lab, set_point(lab, shot), shot.detunings))).duration
+
+
+def overheads(lab: Lab) -> sim.Hardware:
+    """The limits and dead times that an optimiser has to allow for in this lab."""
+    laser, pumping = lab.config.laser_854, lab.config.pumping
+    pulse = 125 * CYCLE
+    one, two = ((sim.Pulsed(1, count, pulse),) for count in (1, 2))
+    quench = elapsed_time(lab, two) - elapsed_time(lab, one) - pulse
+    beams = Beams(lab, lab.values["resonance_854"])
+    first_pump = Sequence(beams.pump(pumping.time)).duration
+    repump = Sequence(beams.pump(pumping.repump_time)).duration
+    shot = Shot(one, Probe(), pump=False)
+    (_, cooled), *_, (probed, _) = sequence(lab, shot, set_point(lab, shot)).pulses("dds_729")
+    # The margin keeps a schedule playable after a recalibration has moved alpha a little.
+    low, high = lab.rabi_854(1.2 * laser.min_power), lab.rabi_854(laser.max_power / 1.2)
+    return sim.Hardware(
+        rabi_854_range=(min(low, high), max(low, high)),
+        quench_time=quench,
+        write_time=WRITE * CYCLE,
+        repump_interval=pumping.interval,
+        repump_time=repump,
+        fixed_time=first_pump + repump,
+        dark_time=probed - cooled,
+    )

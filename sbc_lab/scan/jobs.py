@@ -1,0 +1,82 @@
+"""What the player is given to do: the points of a scan, and readings of the power meter."""
+
+from collections.abc import Callable, Generator
+from itertools import chain
+from typing import Any
+
+import numpy as np
+from numpy import int32
+from numpy.typing import NDArray
+
+from sbc_lab.hardware.faults import MeterError
+from sbc_lab.hardware.tones import tone_854
+from sbc_lab.scan.player import IonLost, Job, Jobs, Player
+from sbc_lab.scan.sweep import Sweep
+from sim.ion.atom import WAVELENGTH_854
+
+Array = NDArray[np.float64]
+
+METER_READINGS = 4
+_FLUORESCENCE_GATES = 4
+
+
+def points(player: Player, sweep: Sweep, threshold: float, interrupted: Callable[[], bool]) -> Jobs:
+    """Measure what is left of `sweep`, until it is done or `interrupted`.
+
+    Fewer Doppler counts than `threshold` after a point mean that the ion is dark. The point is then
+    taken again, once the ion is back.
+    """
+    rig, doppler = player.rig, player.rig.lab.config.doppler
+    beams, discarded = rig.beams(player.eom), 0
+
+    def fluorescence(extra: float) -> Generator[Job, list[int32], float]:
+        lit = rig.beams()
+        cooling = rig.encode(chain(lit.doppler_cool(extra), lit.block_854()))
+        counts = yield Job(cooling, (rig.encode(lit.detect()),), _FLUORESCENCE_GATES)
+        return float(np.mean(counts))
+
+    while sweep.remaining and not interrupted():
+        set_point, shots = sweep.current()
+        counts = yield Job(rig.encode(beams.eom.move(set_point)), shots, sweep.repeats)
+        if (seen := (yield from fluorescence(0.0))) >= threshold:
+            sweep.store(counts, seen)
+            discarded = 0
+            continue
+        attempts, discarded = 0, discarded + 1
+        while seen < threshold:
+            if max(attempts, discarded - 1) >= doppler.recovery_attempts:
+                raise IonLost(
+                    f"The ion is lost: Doppler cooling gives {seen:.1f} counts, below the "
+                    f"threshold of {threshold:g}, after {doppler.recovery_attempts} attempts to "
+                    "recover it. The last point was discarded and the earlier ones are kept. "
+                    "Reload the trap, or check the 397, 866 and 854."
+                )
+            seen, attempts = (yield from fluorescence(doppler.recovery_time)), attempts + 1
+
+
+def read_meter(player: Player, powers: Array) -> Array:
+    """`METER_READINGS` readings for each 854 power, with the meter's dark reading taken off."""
+    rig, beams = player.rig, player.rig.beams()
+    name = rig.lab.config.wiring.power_meter
+    readings: list[list[float]] = []
+
+    def ask(method: str, *arguments: float) -> Any:
+        try:
+            return getattr(player.get_device(name), method)(*arguments)
+        except Exception as error:
+            cause = error.__cause__ or error
+            raise MeterError(
+                f"The power meter {name} gave no reading ({type(cause).__name__}: {cause}). "
+                "Check that aqctl_sbc_power_meter runs, and the meter's range."
+            ) from error
+
+    def hold_each() -> Jobs:
+        for words in held:
+            yield Job(words)
+            readings.append([float(ask("get_power")) for _ in range(METER_READINGS)])
+
+    tones = [tone_854(rig.lab, power) for power in (0.0, *powers)]
+    held = [rig.encode(chain(beams.slow_854.open(), beams.beam_854.on(tone))) for tone in tones]
+    ask("set_wavelength", WAVELENGTH_854)
+    player.do(hold_each())
+    return np.array(readings[1:]) - float(np.mean(readings[0]))

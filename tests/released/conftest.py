@@ -1,0 +1,17 @@
+"""Where today's product differs from a frozen release on purpose."""
+
+import pytest
+
+# A test of the release → why it fails, and the test in test_differences.py that stands for it.
+DIFFERENCES = {
+    "test_every_pulse_has_its_length_frequency_and_level[detuned]": (
+        "Doppler cooling is lengthened for the amplifier's exact on-time, which 0.1.0 overestimated"
+        ": test_only_the_amplifiers_rest_is_shorter"
+    ),
+}
+
+
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if item.name in DIFFERENCES and "released" in item.path.parts:
+            item.add_marker(pytest.mark.xfail(reason=DIFFERENCES[item.name], strict=True))
