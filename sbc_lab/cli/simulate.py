@@ -82,7 +82,14 @@ def command(
         common.print_json(data | {"engine": engine, "history": history})
         return
     print_prediction(opened, stages, model, result)
-    if along:
+    if along and len(result.modes) > 1:
+        header = ("729 time", "all in n = 0", *(f"n̄ of {name}" for name in result.modes))
+        cells = [
+            (show(t, "s"), f"{r.all_ground:.6f}", *(show(own.nbar) for own in r.modes.values()))
+            for t, r in along
+        ]
+        common.print_table(header, cells, "Along the way")
+    elif along:
         rows = [(show(t, "s"), f"{r.ground:.6f}", show(r.nbar), show(r.nbar_sbr)) for t, r in along]
         common.print_table(("729 time", "P0", "true n̄", "sideband-ratio n̄"), rows, "Along the way")
 
@@ -98,8 +105,12 @@ def refusals(source: str) -> Iterator[None]:
 
 def figures(result: "sim.Result") -> dict[str, Any]:
     """One state of the ion, for ``--json``."""
-    names = ("ground", "nbar", "nbar_sbr", "populations")
-    return {name: getattr(result, name) for name in names}
+
+    def of(mode: "sim.Result") -> dict[str, Any]:
+        return {name: getattr(mode, name) for name in ("ground", "nbar", "nbar_sbr", "populations")}
+
+    modes = {name: of(mode) for name, mode in result.modes.items()}
+    return modes["axial"] | {"modes": modes, "all_ground": result.all_ground}
 
 
 def prediction(
@@ -126,22 +137,53 @@ def print_prediction(lab: "Lab", stages: "sim.Schedule", model: str, result: "si
     from sbc_lab.hardware.timing import elapsed_time
     from sbc_lab.units import show
 
+    several = len(result.modes) > 1
     rows = [
-        (str(i), str(stage.order), show(stage.duration, "s"), _settings(stage))
+        (
+            str(i),
+            *[stage.mode] * several,
+            str(stage.order),
+            show(stage.duration, "s"),
+            _settings(stage),
+        )
         for i, stage in enumerate(stages, 1)
     ]
-    common.print_table(("stage", "order", "729 time", "settings"), rows, "Schedule")
-    low = result.populations[1:_SHOWN_STATES]
-    lines = [
-        ("P0", f"{result.ground:.6f}  (1 − P0 = {1 - result.ground:.3g})"),
-        (f"P1 to P{_SHOWN_STATES - 1}", "  ".join(f"{p:.6f}" for p in low)),
-        ("true n̄", show(result.nbar)),
-        ("sideband-ratio n̄", show(result.nbar_sbr)),
+    common.print_table(
+        ("stage", *["mode"] * several, "order", "729 time", "settings"), rows, "Schedule"
+    )
+    title = f"Predicted by the {model} model"
+    if several:
+        cells = [
+            (
+                name,
+                f"{own.ground:.6f}",
+                f"{own.populations[1]:.6f}",
+                show(own.nbar),
+                show(own.nbar_sbr),
+            )
+            for name, own in result.modes.items()
+        ]
+        common.print_table(("mode", "P0", "P1", "true n̄", "sideband-ratio n̄"), cells, title)
+        cooled = [name for name in result.modes if any(stage.mode == name for stage in stages)]
+        chances = {"every mode in n = 0": result.all_ground}
+        if len(cooled) < len(result.modes):
+            chances[f"{', '.join(cooled)} in n = 0"] = result.ground_of(cooled)
+        lines = [(name, f"{p:.6f}  (missed by {1 - p:.3g})") for name, p in chances.items()]
+    else:
+        low = result.populations[1:_SHOWN_STATES]
+        lines = [
+            ("P0", f"{result.ground:.6f}  (1 − P0 = {1 - result.ground:.3g})"),
+            (f"P1 to P{_SHOWN_STATES - 1}", "  ".join(f"{p:.6f}" for p in low)),
+            ("true n̄", show(result.nbar)),
+            ("sideband-ratio n̄", show(result.nbar_sbr)),
+        ]
+    sizes = " × ".join(str(len(own.populations)) for own in result.modes.values())
+    lines += [
         ("cooling time", show(sim.cooling_time(stages), "s")),
         ("elapsed time", show(elapsed_time(lab, stages), "s")),
-        ("left out", f"{result.left_out:.1e} beyond {len(result.populations)} Fock states"),
+        ("left out", f"{result.left_out:.1e} beyond {sizes} Fock states"),
     ]
-    common.print_table(("quantity", "value"), lines, f"Predicted by the {model} model")
+    common.print_table(("quantity", "value"), lines, "" if several else title)
 
 
 def _settings(stage: "sim.Stage") -> str:

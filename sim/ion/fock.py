@@ -61,7 +61,7 @@ def sidebands(eta: float | Floats, width: int, size: int) -> Floats:
     return table
 
 
-@lru_cache(maxsize=8)
+@lru_cache(maxsize=32)
 def spectrum(eta: float, size: int) -> Floats:
     """`sidebands` for every order within `reach`. The result is shared: do not write to it."""
     return sidebands(eta, reach(abs(eta), size), size)
@@ -85,6 +85,12 @@ def coupling(eta: float, order: int, size: int) -> Floats:
         table = _magnitudes(float(eta), m | 31, 1 << max(size - 1, 63).bit_length())
         result[skip:] = table[m, : size - skip]
     return result
+
+
+def carrier(eta: float, size: int) -> Floats:
+    """⟨n| exp(iηX) |n⟩ with its sign. The result is shared: do not write to it."""
+    table = spectrum(eta, size)
+    return table[:, table.shape[1] // 2]
 
 
 def stark_shift(apparatus: Apparatus, rabi: float, order: int, mode: str = AXIAL) -> float:

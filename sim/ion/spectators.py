@@ -51,20 +51,22 @@ def rabi_classes(
 
 
 def quadrature(values: Floats, weights: Floats, count: int) -> tuple[Floats, Floats]:
-    """Gauss's rule for a distribution: at most `count` values, and weights that sum to one.
+    """Gauss's rule for a distribution: at most `count` values, and weights that sum to one."""
+    basis = polynomials(values, np.sqrt(np.maximum(weights, 0)), count)
+    nodes, vectors = np.linalg.eigh((basis * values) @ basis.T)
+    return nodes, vectors[0] ** 2
 
-    They are the eigenvalues of `values` in the space of polynomials, built by Lanczos's iteration.
-    """
+
+def polynomials(values: Floats, start: Floats, count: int) -> Floats:
+    """Orthonormal rows that span `start` times the first `count` powers of `values` (Lanczos)."""
     basis = np.zeros((count, len(values)))
-    basis[0] = np.sqrt(np.maximum(weights, 0) / np.maximum(weights, 0).sum())
+    basis[0] = start / np.linalg.norm(start)
     scale = np.abs(values).max()
     for size in range(1, count):
         vector = values * basis[size - 1]
         for _ in range(2):
             vector -= (basis @ vector) @ basis
         if (norm := np.sqrt(vector @ vector)) <= 1e-7 * scale:
-            basis = basis[:size]
-            break
+            return basis[:size]
         basis[size] = vector / norm
-    nodes, vectors = np.linalg.eigh((basis * values) @ basis.T)
-    return nodes, vectors[0] ** 2
+    return basis

@@ -29,7 +29,8 @@ _ADIABATIC = 20  # this many Rabi frequencies from resonance, the nearest sideba
 class Drive:
     """Both lasers on for `time`, and then a quench: a linear map of Fock populations.
 
-    Arguments are in Hz, and `detuning` is counted from the unshifted carrier.
+    Arguments are in Hz, and `detuning` is counted from the unshifted carrier. `heating_rate`
+    replaces the apparatus's.
     """
 
     def __init__(
@@ -41,6 +42,7 @@ class Drive:
         detuning_854: float,
         time: float,
         size: int,
+        heating_rate: float | None = None,
     ) -> None:
         self._time, self._quench = time, motion.quench(apparatus, size)
         self._factors: tuple[float, Floats, Floats] | None = None
@@ -105,7 +107,9 @@ class Drive:
         out = motion.kick(apparatus, WAVELENGTH_393, size)
         again = motion.kick(apparatus, WAVELENGTH_854, size)
         reach = max(width, band.half_width(out))
-        heating = apparatus.heating_rate * (np.arange(size)[:, None] + np.array([0.0, 0.0, 1.0]))
+        self._emission = np.column_stack([scattering.sum(axis=1), decay]).ravel()
+        heating_rate = apparatus.heating_rate if heating_rate is None else heating_rate
+        heating = heating_rate * (np.arange(size)[:, None] + np.array([0.0, 0.0, 1.0]))
         heating = band.resize(heating, reach)
         generator = np.zeros((size, 2, 4 * reach + 3))
         generator[:, 0, 1::2] = heating + band.resize(scattering, reach)
@@ -116,22 +120,28 @@ class Drive:
 
     def forward(self, populations: Floats) -> Floats:
         """The Fock populations at the end."""
-        ground, excited = self._evolve(populations, np.zeros(len(populations)), adjoint=False)
-        result = np.maximum(ground + band.apply(self._quench, excited), 0)
+        result = np.maximum(self.carry(populations)[0], 0)
         total = result.sum()
         return result * (populations.sum() / total) if total else result
+
+    def carry(self, vector: Floats) -> tuple[Floats, float]:
+        """`forward` for a part of the populations, which may be negative; and its 393 photons."""
+        ground, excited, photons = self._evolve(vector, np.zeros(len(vector)), adjoint=False)
+        return ground + band.apply(self._quench, excited), photons + float(excited.sum())
 
     def backward(self, cost: Floats) -> Floats:
         """For each starting state, the mean of `cost` at the end."""
         excited = band.apply(band.transpose(self._quench), cost)
         return self._evolve(cost, excited, adjoint=True)[0]
 
-    def _evolve(self, ground: Floats, excited: Floats, adjoint: bool) -> tuple[Floats, Floats]:
+    def _evolve(
+        self, ground: Floats, excited: Floats, adjoint: bool
+    ) -> tuple[Floats, Floats, float]:
         end = 2 * len(ground)
         state = np.zeros(end + 2 * len(self._coupling))
         state[:end:2], state[1:end:2] = ground, excited
-        state = evolve(lambda s: self._resolvent(s, adjoint), state, self._time, _TOLERANCE)
-        return state[:end:2], state[1:end:2]
+        state, total = evolve(lambda s: self._resolvent(s, adjoint), state, self._time, _TOLERANCE)
+        return state[:end:2], state[1:end:2], float(self._emission @ total[:end])
 
     def _resolvent(self, shift: float, adjoint: bool) -> Resolvent:
         """σ·(σ − A)⁻¹. Solving for the coherences first leaves one banded system.

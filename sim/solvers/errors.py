@@ -29,11 +29,14 @@ class Errors:
     detuning_854: float = 0.0
 
     def apparatus(self, apparatus: Apparatus) -> Apparatus:
-        """The apparatus as it then is."""
+        """The apparatus as it then is. Doppler cooling leaves every mode hotter or colder alike."""
+        hotter = max(1 + self.initial_nbar, 0)
+        others = [replace(m, initial_nbar=m.initial_nbar * hotter) for m in apparatus.other_modes]
         return replace(
             apparatus,
             rabi_729=apparatus.rabi_729 * max(1 + self.rabi_729, _SMALLEST),
-            initial_nbar=apparatus.initial_nbar * max(1 + self.initial_nbar, 0),
+            initial_nbar=apparatus.initial_nbar * hotter,
+            other_modes=tuple(others),
         )
 
     def stage(self, stage: Pulsed | Continuous) -> Pulsed | Continuous:

@@ -9,7 +9,7 @@ from sim.ion.apparatus import Apparatus
 from sim.ion.atom import light_shift
 from sim.ion.fock import coupling
 from sim.schedule import Continuous, Pulsed, Stage
-from sim.solvers import light
+from sim.solvers import pulse
 from sim.solvers.drive import Drive
 from sim.solvers.ladder import Ladder
 
@@ -45,23 +45,28 @@ def flopping(apparatus: Apparatus, order: int, detuning: float, size: int) -> tu
     return (rabi / (total + 1e-300)) ** 2, np.pi * total
 
 
-def advance(apparatus: Apparatus, stage: Stage, model: str, populations: Floats) -> Floats:
+def advance(apparatus: Apparatus, model: str, stage: Stage, populations: Floats) -> Floats:
     """The populations after `stage`."""
     size = len(populations)
     if isinstance(stage, Continuous):
-        return continuous_map(apparatus, stage, model, size).forward(populations)
-    if model == "realistic":
+        populations = continuous_map(apparatus, stage, model, size).forward(populations)
+    elif model == "realistic":
         rabi, detuning = apparatus.rabi_729, laser_detuning(apparatus, stage)
-        empty = np.zeros(size)
-        for time in stage.times:
-            ground, excited = light.pulse(
-                apparatus, populations, empty, rabi=rabi, detuning=detuning, time=time
-            )
-            populations = ground + light.recoil(apparatus, excited)
-        return populations
-    amplitude, frequency = flopping(apparatus, stage.order, stage.detuning_729, size)
+        after = pulse.train(apparatus, rabi, detuning, stage.times, populations[None])
+        populations = np.maximum(after[0, :-1], 0)
+    else:
+        populations = ideal_pulses(apparatus, stage, populations)
+    return populations / populations.sum()
+
+
+def ideal_pulses(apparatus: Apparatus, stage: Pulsed, rows: Floats) -> Floats:
+    """Populations, or rows of them, after `stage` in the `ideal` model."""
+    amplitude, frequency = flopping(apparatus, stage.order, stage.detuning_729, rows.shape[-1])
+    last, share = 0.0, amplitude
     for time in stage.times:
-        moved = populations * amplitude * np.sin(frequency * time) ** 2
-        populations = populations - moved
-        populations[: -stage.order] += moved[stage.order :]
-    return populations
+        if time != last:
+            last, share = time, amplitude * np.sin(frequency * time) ** 2
+        moved = rows * share
+        rows = rows - moved
+        rows[..., : -stage.order] += moved[..., stage.order :]
+    return rows

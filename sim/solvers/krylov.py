@@ -15,22 +15,26 @@ _MAX_STEPS = 2000
 
 def evolve(
     resolvent: Callable[[float], Resolvent], state: Floats, time: float, tolerance: float
-) -> Floats:
-    """exp(time·A)·state, given ``resolvent(σ)``, a function that applies σ·(σ − A)⁻¹.
+) -> tuple[Floats, Floats]:
+    """exp(time·A)·state, and its integral over that time.
+
+    ``resolvent(σ)`` has to return a function that applies σ·(σ − A)⁻¹.
 
     Stiffness costs nothing, but oscillation does: a step that does not converge is shortened,
     and lengthened again once the oscillation has died away.
     """
     left = step = 1.0  # as fractions of `time` they are dyadic, so they add up exactly
+    integral = np.zeros(len(state))
     for _ in range(_MAX_STEPS):
         shift = _SHIFT / (step * time)
         result, basis = _step(resolvent(shift), state, tolerance)
         if result is None:
             step /= 2
             continue
-        state, left = result, left - step
+        state, left = result[0], left - step
+        integral += step * time * result[1]
         if left == 0:
-            return state
+            return state, integral
         if basis <= _CHECKS[4] and left % (2 * step) == 0:
             step *= 2
     raise ValueError(
@@ -39,12 +43,15 @@ def evolve(
 
 
 def _step(solve: Resolvent, state: Floats, tolerance: float) -> tuple[Floats | None, int]:
-    """One step of length _SHIFT/σ, or None if it does not converge; and the basis size used."""
+    """The state after a step of _SHIFT/σ and its mean, or None if they do not converge.
+
+    The basis size that was used comes with them.
+    """
     from scipy.linalg import expm
 
     norm = float(np.linalg.norm(state))
     if norm == 0:
-        return state, 0
+        return np.array([state, state]), 0
     basis = np.empty((_CHECKS[-1] + 1, len(state)))
     hessenberg = np.zeros((_CHECKS[-1] + 1, _CHECKS[-1]))
     basis[0] = state / norm
@@ -59,12 +66,16 @@ def _step(solve: Resolvent, state: Floats, tolerance: float) -> tuple[Floats | N
         rest = hessenberg[size, size - 1] = np.sqrt(vector @ vector)
         exhausted = rest < 1e-13 * abs(hessenberg[0, 0])
         if exhausted or size in _CHECKS:
-            exponent = _SHIFT * (np.eye(size) - np.linalg.inv(hessenberg[:size, :size]))
+            exponent = np.zeros((size + 1, size + 1))  # One more column integrates.
+            exponent[:size, :size] = _SHIFT * (
+                np.eye(size) - np.linalg.inv(hessenberg[:size, :size])
+            )
+            exponent[0, size] = 1
             with np.errstate(all="ignore"):  # a small basis can have a growing mode
-                weights = expm(exponent)[:, 0]
-                change = np.linalg.norm(weights - previous[:size])
+                weights = expm(exponent)[:size, [0, size]].T
+                change = np.linalg.norm(weights[0] - previous[:size])
             if exhausted or change < tolerance:
                 return norm * (weights @ known), size
-            previous[:size] = weights
+            previous[:size] = weights[0]
         basis[size] = vector / rest
     return None, size

@@ -40,7 +40,11 @@ class Ladder:
 
     def forward(self, populations: Floats) -> Floats:
         """The Fock populations at the end."""
-        return np.maximum(self._invert(populations, adjoint=False), 0)
+        return np.maximum(self.carry(populations), 0)
+
+    def carry(self, vector: Floats) -> Floats:
+        """`forward` for a part of the populations, which may be negative."""
+        return self._invert(vector, adjoint=False)
 
     def backward(self, cost: Floats) -> Floats:
         """For each starting state, the mean of `cost` at the end."""

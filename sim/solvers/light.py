@@ -3,20 +3,33 @@
 Arrays are Fock populations of one length and need not sum to one. Every map is linear, conserves
 population (which stops at the last state) and leaves its arguments alone. `detuning` is the 729
 laser minus the unshifted carrier, in Hz, and may have any value.
+
+`pulse`, `recoil`, `drive` and `heat` work on one mode; give them ``apparatus.alone(name)`` for any
+but ``axial``. `shelving`, `pulse_modes` and `drive_modes` work on all modes, which they take to be
+uncorrelated. `simulate` keeps the correlations from one stage to the next.
 """
 
+from collections.abc import Mapping, Sequence
 from functools import lru_cache
 
 import numpy as np
 
 from sim._types import Floats, number
 from sim.ion.apparatus import Apparatus
-from sim.solvers import band, motion
+from sim.ion.fock import coupling
+from sim.schedule import AXIAL
+from sim.solvers import band
 from sim.solvers.drive import Drive
-from sim.solvers.pulse import Pairs, dressed_pairs
+from sim.solvers.modes import probe
+from sim.solvers.modes.exposure import Exposure
+from sim.solvers.modes.stages import Motion, alone
+from sim.solvers.motion import diffuse, quench
+from sim.solvers.pulse import dressed_pairs, pulse_matrix
 from sim.threads import one_thread
 
-_matrix = lru_cache(maxsize=16)(Pairs.matrix)
+_BLUR = 1e3  # Hz: a line that is nearer than this counts as this near
+_HIGHEST = 12  # order
+
 _drive = lru_cache(maxsize=4)(Drive)
 
 
@@ -35,18 +48,18 @@ def pulse(
     It includes the laser's linewidth, off-resonant excitation, Stark shifts and heating.
     """
     quanta = apparatus.heating_rate * number("time", time, 0) / 2
-    levels = motion.diffuse(np.array([ground, excited], dtype=float).T, quanta)
+    levels = diffuse(np.array([ground, excited], dtype=float).T, quanta)
     if rabi and time:
         pairs = dressed_pairs(apparatus, rabi, detuning, len(levels))
-        levels = pairs.play(_matrix(pairs, time), levels)
-    levels = motion.diffuse(levels, quanta)
+        levels = pairs.play(pulse_matrix(pairs, time), levels)
+    levels = _heated(levels, quanta)
     return levels[:, 0], levels[:, 1]
 
 
 @one_thread
 def recoil(apparatus: Apparatus, excited: Floats) -> Floats:
     """The populations in S1/2 once `excited` has been quenched from D5/2."""
-    return band.apply(motion.quench(apparatus, len(excited)), excited)
+    return band.apply(quench(apparatus, len(excited)), excited)
 
 
 @one_thread
@@ -70,4 +83,98 @@ def drive(
 def heat(apparatus: Apparatus, populations: Floats, time: float) -> Floats:
     """The populations after `time` in the dark."""
     quanta = apparatus.heating_rate * number("time", time, 0)
-    return motion.diffuse(np.asarray(populations, dtype=float), quanta)
+    return _heated(np.asarray(populations, dtype=float), quanta)
+
+
+def nearest_line(apparatus: Apparatus, detuning: float) -> tuple[str, int]:
+    """The mode and the signed order of the sideband that the 729 drives most at `detuning`.
+
+    Each mode's nearest sideband is weighed by its strength over its distance, at the mode's
+    `initial_nbar`. The carrier is the order 0 of ``axial``.
+    """
+    lines = [(1 / (abs(detuning) + _BLUR), AXIAL, 0)]
+    for name, mode in apparatus.modes.items():
+        if (order := round(detuning / mode.frequency)) and abs(order) <= _HIGHEST:
+            level = round(mode.initial_nbar)
+            strength = coupling(apparatus.alone(name).eta_729, abs(order), level + 1)[level]
+            lines.append((strength / (abs(detuning - order * mode.frequency) + _BLUR), name, order))
+    return max(lines)[1:]
+
+
+@one_thread
+def shelving(
+    apparatus: Apparatus, motion: Mapping[str, Floats], *, rabi: float, detuning: float, time: float
+) -> float:
+    """The chance that one 729 pulse takes an ion with several modes from S1/2 to D5/2.
+
+    `motion` has every mode's Fock populations by its name. The spectators blur the Rabi frequency
+    and shift the line, and their own sidebands add to the excitation.
+    """
+    modes, starts = _by_number(apparatus, motion)
+    if not (rabi and number("time", time, 0)):
+        return 0.0
+    line = list(apparatus.modes).index(nearest_line(apparatus, detuning)[0])
+    return probe.excitation(modes, starts, line, Exposure(rabi, detuning, (time,)))
+
+
+@one_thread
+def pulse_modes(
+    apparatus: Apparatus,
+    motion: Mapping[str, Floats],
+    *,
+    rabi: float,
+    detuning: float,
+    times: Sequence[float],
+) -> dict[str, Floats]:
+    """Every mode's populations after 729 pulses of `times`, with a quench after each.
+
+    `motion` is as for `shelving`. Every mode heats, and takes the recoil.
+    """
+    return _exposed(apparatus, motion, Exposure(rabi, detuning, tuple(times)))
+
+
+@one_thread
+def drive_modes(
+    apparatus: Apparatus,
+    motion: Mapping[str, Floats],
+    *,
+    rabi: float,
+    detuning: float,
+    rabi_854: float,
+    detuning_854: float,
+    time: float,
+) -> dict[str, Floats]:
+    """Every mode's populations after the 729 and the 854 together, and a final quench.
+
+    `motion` is as for `shelving`. Modes whose sidebands are both near the 729 are cooled together.
+    """
+    return _exposed(apparatus, motion, Exposure(rabi, detuning, (time,), rabi_854, detuning_854))
+
+
+def _heated(columns: Floats, quanta: float) -> Floats:
+    return np.maximum(diffuse(columns, quanta), 0)
+
+
+def _by_number(
+    apparatus: Apparatus, motion: Mapping[str, Floats]
+) -> tuple[list[Apparatus], list[Floats]]:
+    """Each mode alone, and its populations scaled to sum to one."""
+    if motion.keys() != apparatus.modes.keys():
+        raise ValueError(f"motion must have the populations of {', '.join(apparatus.modes)}")
+    given = [np.asarray(motion[name], dtype=float) for name in apparatus.modes]
+    return [apparatus.alone(name) for name in apparatus.modes], [p / p.sum() for p in given]
+
+
+def _exposed(
+    apparatus: Apparatus, motion: Mapping[str, Floats], light: Exposure
+) -> dict[str, Floats]:
+    names, (modes, starts) = list(apparatus.modes), _by_number(apparatus, motion)
+    if not (light.rabi and number("time", light.duration, 0)):
+        ends = [heat(mode, own, light.duration) for mode, own in zip(modes, starts, strict=True)]
+    elif len(modes) == 1:
+        end = alone(apparatus, light, apparatus.heating_rate, starts[0][None])[0, :-1]
+        ends = [np.maximum(end, 0)]
+    else:
+        line = names.index(nearest_line(apparatus, light.offset)[0])
+        ends = Motion.of(modes, starts).exposed(line, light).joint.marginals
+    return {name: end * np.sum(motion[name]) for name, end in zip(names, ends, strict=True)}

@@ -1,11 +1,15 @@
 """The reference engine: each model as a master equation, integrated by QuTiP's `mesolve`.
 
 It makes none of the fast engine's approximations, and is far too slow for anything but checking
-it. As there, a quench takes no time and leaves a distribution over Fock states.
+it. As there, a quench takes no time and leaves a distribution over Fock states. With several
+modes that is their whole joint distribution, an array with one axis for each.
 """
 
+import itertools
 import math
 import warnings
+from collections.abc import Sequence
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -25,28 +29,32 @@ from sim.ion.atom import (
 from sim.ion.fock import coupling, reach
 from sim.schedule import Continuous, Pulsed, Schedule, Stage
 from sim.solvers.fast import laser_detuning
-from sim.solvers.motion import emission_pattern
+from sim.solvers.motion import diffuse, emission_pattern
 
 _OPTIONS = {"atol": 1e-10, "rtol": 1e-8, "nsteps": 2**31 - 1, "normalize_output": False}
-_DIRECTIONS = 10
+_DIRECTIONS = 10  # of the emission pattern; each of several modes takes `_FEW_DIRECTIONS`
+_FEW_DIRECTIONS = 4
 _LONG = 30.0  # seconds of computing that deserve a warning
 _SECONDS_PER_ENTRY = 6e-9  # one stored entry of a Liouvillian, in one evaluation
 _MAX_ENTRIES = 5e7  # about 3 GB while it is being assembled
 
 
-def warn_if_slow(apparatus: Apparatus, stages: Schedule, model: str, size: int) -> None:
+def warn_if_slow(apparatus: Apparatus, stages: Schedule, model: str, sizes: Sequence[int]) -> None:
     """Warn with an estimate of a long run, and refuse one that would not fit in memory."""
     seconds = entries = 0.0
+    size, realistic = math.prod(sizes), model == "realistic"
+    frequencies = [mode.frequency for mode in apparatus.modes.values()]
+    turning = 3 * TWO_PI * float(np.dot(frequencies, sizes)) * realistic
     for stage in stages:
-        omega = TWO_PI * apparatus.mode_frequency
         if isinstance(stage, Continuous):
-            fastest = GAMMA + TWO_PI * 4 * abs(stage.detuning_854)
-            own = (18 * size if model == "realistic" else 120) * size**2
-            evaluations = stage.duration * (fastest + (3 * omega * size) * (model == "realistic"))
+            own = (18 * sum(sizes) if realistic else 120) * size**2
+            evaluations = stage.duration * (GAMMA + TWO_PI * 4 * abs(stage.detuning_854) + turning)
+        elif realistic and apparatus.other_modes:
+            own, evaluations = 8 * sum(sizes) * size**2, stage.duration * turning
         else:
-            width = reach(apparatus.eta_729, size)
-            own = (30 * width if model == "realistic" else 40) * size**2
-            fastest = 2 * omega * width if model == "realistic" else 40 * apparatus.rabi_729
+            width, omega = reach(apparatus.eta_729, size), TWO_PI * apparatus.mode_frequency
+            own = (30 * width if realistic else 40) * size**2
+            fastest = 2 * omega * width if realistic else 40 * apparatus.rabi_729
             evaluations = stage.duration * fastest + 40 * len(stage.times)
         seconds, entries = seconds + evaluations * own * _SECONDS_PER_ENTRY, max(entries, own)
     units = ((86400, "days"), (3600, "hours"), (60, "minutes"), (1, "seconds"))
@@ -59,18 +67,37 @@ def warn_if_slow(apparatus: Apparatus, stages: Schedule, model: str, size: int) 
         raise ValueError(f"engine qutip would need about {entries * 6e-8:,.0f} GB here. {remedy}")
 
 
-def advance(apparatus: Apparatus, stage: Stage, model: str, populations: Floats) -> Floats:
-    """The populations after `stage`."""
-    size, realistic = len(populations), model == "realistic"
-    basis = _position(size)[1] if realistic and isinstance(stage, Continuous) else np.eye(size)
-    if isinstance(stage, Pulsed):
-        system, times = _pulse(apparatus, stage, size, realistic), stage.times
-    elif realistic:
-        system, times = _complete(apparatus, stage, size), (stage.duration,)
+def product(populations: Sequence[Floats]) -> Floats:
+    """The joint distribution of independent modes."""
+    return reduce(np.multiply.outer, populations)
+
+
+def outcome(modes: Sequence[Apparatus], joint: Floats, wait: float) -> tuple[list[Floats], Floats]:
+    """After `wait` in the dark: each mode's populations, and the table of `Joint.grounds`."""
+    for axis, mode in enumerate(modes):
+        heating = diffuse(np.eye(joint.shape[axis]), mode.heating_rate * wait)
+        joint = _along(np.maximum(heating, 0), joint, axis)
+    axes, grounds = set(range(len(modes))), joint
+    for axis, size in enumerate(joint.shape):
+        grounds = _along(np.array([np.ones(size), np.eye(size)[0]]), grounds, axis)
+    return [joint.sum(axis=tuple(axes - {axis})) for axis in sorted(axes)], grounds
+
+
+def advance(apparatus: Apparatus, model: str, stage: Stage, joint: Floats) -> Floats:
+    """The joint distribution after `stage`."""
+    modes = [apparatus.alone(name) for name in apparatus.modes]
+    driven, sizes, size = list(apparatus.modes).index(stage.mode), joint.shape, joint.size
+    realistic, basis = model == "realistic", np.eye(size)
+    if not realistic:
+        system = _sideband(modes, sizes, driven, stage, model == "published")
+    elif isinstance(stage, Pulsed) and len(modes) == 1:
+        system = _pulse(apparatus, stage, size)
     else:
-        system, times = _sideband(apparatus, stage, size, model == "published"), (stage.duration,)
-    landings = _landings(apparatus, size) if realistic else [np.eye(size)] * 3
-    qutip, count = _qutip(), 2 if isinstance(stage, Pulsed) else 3
+        system = _complete(modes, sizes, driven, stage)
+        basis = _kron([_position(count)[1] for count in sizes])
+    landings = _landings(modes, sizes) if realistic else [np.eye(size)] * 3
+    times, count = (stage.times, 2) if isinstance(stage, Pulsed) else ((stage.duration,), 3)
+    qutip, populations = _qutip(), joint.ravel()
     for time in times:
         start = _operator(count, 0, 0, (basis.T * populations) @ basis).to("dense")
         end = qutip.mesolve(system[0], start, [0, time], c_ops=system[1], options=_OPTIONS)
@@ -79,7 +106,16 @@ def advance(apparatus: Apparatus, stage: Stage, model: str, populations: Floats)
         populations = np.maximum(
             np.sum([k @ p for k, p in zip(landings, levels, strict=False)], axis=0), 0
         )
-    return populations
+    return populations.reshape(sizes) / populations.sum()
+
+
+def _kron(matrices: Sequence[Floats]) -> Floats:
+    """One operator for each mode, as one on all of them."""
+    return reduce(lambda a, b: np.asarray(np.kron(a, b), dtype=float), matrices)
+
+
+def _along(matrix: Floats, joint: Floats, axis: int) -> Floats:
+    return np.moveaxis(np.tensordot(matrix, joint, axes=(1, axis)), 0, axis)
 
 
 def _qutip() -> Any:
@@ -107,29 +143,42 @@ def _kick(eta: float, size: int) -> Any:
     return (vectors * np.exp(1j * eta * x)) @ vectors.T
 
 
-def _landings(apparatus: Apparatus, size: int) -> list[Floats]:
+def _on(matrix: Floats, axis: int, sizes: Sequence[int]) -> Floats:
+    """An operator of one mode, on all of them."""
+    return _kron([matrix if i == axis else np.eye(n) for i, n in enumerate(sizes)])
+
+
+def _landings(modes: Sequence[Apparatus], sizes: Sequence[int]) -> list[Floats]:
     """For each level, where a quench takes its Fock populations."""
     u, weights = emission_pattern(_DIRECTIONS)
 
-    def emission(wavelength: float, absorbed: float) -> Floats:
-        etas = absorbed + u * apparatus.eta(wavelength)
-        return np.tensordot(weights, [np.abs(_kick(eta, size)) ** 2 for eta in etas], axes=1)
+    def emission(wavelength: float, absorbs: bool) -> Floats:
+        each = []
+        for mode, size in zip(modes, sizes, strict=True):
+            etas = absorbs * mode.eta_854 + u * mode.eta(wavelength)
+            each.append(np.tensordot(weights, [np.abs(_kick(e, size)) ** 2 for e in etas], axes=1))
+        return _kron(each)
 
-    again, eta = GAMMA_21 / GAMMA, apparatus.eta_854
-    repeats = np.linalg.inv(np.eye(size) - again * emission(WAVELENGTH_854, eta))
-    one = (1 - again) * emission(WAVELENGTH_393, eta) @ repeats
-    two = (1 - again) * emission(WAVELENGTH_393, 0) + again * one @ emission(WAVELENGTH_854, 0)
-    return [np.eye(size), one, two]
+    again, same = GAMMA_21 / GAMMA, np.eye(math.prod(sizes))
+    repeats = np.linalg.inv(same - again * emission(WAVELENGTH_854, True))
+    one = (1 - again) * emission(WAVELENGTH_393, True) @ repeats
+    two = (1 - again) * emission(WAVELENGTH_393, False)
+    return [same, one, two + again * one @ emission(WAVELENGTH_854, False)]
 
 
 def _sideband(
-    apparatus: Apparatus, stage: Continuous, size: int, published: bool
+    modes: Sequence[Apparatus], sizes: Sequence[int], driven: int, stage: Stage, published: bool
 ) -> tuple[Any, list[Any]]:
-    """Three levels and the driven sideband alone."""
-    m, same = stage.order, np.eye(size)
-    red = np.diag(coupling(apparatus.eta_729, -m, size)[m:], m)
-    carrier = np.diag(coupling(apparatus.eta_854, 0, size)) if published else same
-    up = _operator(3, 1, 0, apparatus.rabi_729 / 2 * red)
+    """The driven sideband alone, on two levels for pulses and three for a continuous stage."""
+    mode, same = modes[driven], np.eye(math.prod(sizes))
+    orders = [stage.order * (i == driven) for i in range(len(modes))]
+    parts = zip(modes, orders, sizes, strict=True)
+    red = _kron([np.diag(coupling(a.eta_729, -m, n)[m:], m) for a, m, n in parts])
+    if isinstance(stage, Pulsed):
+        up = _operator(2, 1, 0, mode.rabi_729 / 2 * red)
+        return TWO_PI * (up + up.dag() - _operator(2, 1, 1, stage.detuning_729 * same)), []
+    carrier = np.diag(coupling(mode.eta_854, 0, len(same))) if published else same
+    up = _operator(3, 1, 0, mode.rabi_729 / 2 * red)
     up += _operator(3, 2, 1, stage.rabi_854 / 2 * carrier)
     detuning = stage.detuning_729 + light_shift(stage.rabi_854, stage.detuning_854)
     energy = _operator(3, 1, 1, detuning * same)
@@ -139,47 +188,48 @@ def _sideband(
     return TWO_PI * (up + up.dag() - energy), jumps
 
 
-def _complete(apparatus: Apparatus, stage: Continuous, size: int) -> tuple[Any, list[Any]]:
+def _complete(
+    modes: Sequence[Apparatus], sizes: Sequence[int], driven: int, stage: Stage
+) -> tuple[Any, list[Any]]:
     """The whole `realistic` master equation, in the eigenbasis of X, where kicks are diagonal."""
-    (x, vectors), same = _position(size), np.eye(size)
+    same, trap, positions = np.eye(math.prod(sizes)), np.zeros((math.prod(sizes),) * 2), []
+    for axis, (mode, size) in enumerate(zip(modes, sizes, strict=True)):
+        x, vectors = _position(size)
+        trap += _on(mode.mode_frequency * (vectors.T * np.arange(size)) @ vectors, axis, sizes)
+        positions.append(np.diag(_on(np.diag(x), axis, sizes)))
 
-    def kick(eta: float) -> Any:
-        return np.diag(np.exp(1j * eta * x))
+    def kick(etas: Sequence[float]) -> Any:
+        return np.diag(np.exp(1j * np.dot(etas, positions)))
 
-    up = _operator(3, 1, 0, apparatus.rabi_729 / 2 * kick(apparatus.eta_729))
-    up += _operator(3, 2, 1, stage.rabi_854 / 2 * kick(apparatus.eta_854))
-    trap = apparatus.mode_frequency * (vectors.T * np.arange(size)) @ vectors
-    detuning = laser_detuning(apparatus, stage)
+    ion, detuning = modes[driven], laser_detuning(modes[driven], stage)
+    count, offsets = 2 if isinstance(stage, Pulsed) else 3, [0, detuning]
+    up = _operator(count, 1, 0, ion.rabi_729 / 2 * kick([mode.eta_729 for mode in modes]))
+    decays = [(0, 1, GAMMA_10, WAVELENGTH_729)]
+    if isinstance(stage, Continuous):
+        up += _operator(3, 2, 1, stage.rabi_854 / 2 * kick([mode.eta_854 for mode in modes]))
+        offsets.append(detuning + stage.detuning_854)
+        decays += [(1, 2, GAMMA_21, WAVELENGTH_854), (0, 2, GAMMA_20, WAVELENGTH_393)]
     hamiltonian = up + up.dag()
-    for level, offset in enumerate((0, detuning, detuning + stage.detuning_854)):
-        hamiltonian += _operator(3, level, level, trap - offset * same)
+    for level, offset in enumerate(offsets):
+        hamiltonian += _operator(count, level, level, trap - offset * same)
 
-    heat = math.sqrt(apparatus.heating_rate) * np.diag(x)
-    jumps = [
-        _operator(3, 0, 0, heat) + _operator(3, 1, 1, heat) + _operator(3, 2, 2, heat),
-        _operator(3, 0, 0, math.sqrt(TWO_PI * apparatus.linewidth_729) * same),
-    ]
-    for to, source, rate, wavelength in (
-        (0, 1, GAMMA_10, WAVELENGTH_729),
-        (1, 2, GAMMA_21, WAVELENGTH_854),
-        (0, 2, GAMMA_20, WAVELENGTH_393),
-    ):
-        eta = apparatus.eta(wavelength)
-        for u, weight in zip(*emission_pattern(_DIRECTIONS), strict=True):
-            jumps.append(_operator(3, to, source, math.sqrt(rate * weight) * kick(eta * u)))
+    jumps = [_operator(count, 0, 0, math.sqrt(TWO_PI * ion.linewidth_729) * same)]
+    for mode, position in zip(modes, positions, strict=True):
+        heat = math.sqrt(mode.heating_rate) * np.diag(position)
+        jumps.append(sum(_operator(count, level, level, heat) for level in range(count)))
+    pattern = np.transpose(emission_pattern(_DIRECTIONS if len(modes) == 1 else _FEW_DIRECTIONS))
+    for to, source, rate, wavelength in decays:
+        for directions in itertools.product(pattern, repeat=len(modes)):
+            u, weights = np.transpose(directions)
+            emitted = kick(u * [mode.eta(wavelength) for mode in modes])
+            jumps.append(_operator(count, to, source, math.sqrt(rate * weights.prod()) * emitted))
     return TWO_PI * hamiltonian, jumps
 
 
-def _pulse(
-    apparatus: Apparatus, stage: Pulsed, size: int, realistic: bool
-) -> tuple[Any, list[Any]]:
+def _pulse(apparatus: Apparatus, stage: Pulsed, size: int) -> tuple[Any, list[Any]]:
     """Two levels, in the frame where the driven sideband stands still and the others rotate."""
     m, same, omega = stage.order, np.eye(size), TWO_PI * apparatus.mode_frequency
     energy = _operator(2, 1, 1, -TWO_PI * stage.detuning_729 * same)
-    if not realistic:
-        red = np.diag(coupling(apparatus.eta_729, -m, size)[m:], m)
-        up = _operator(2, 1, 0, math.pi * apparatus.rabi_729 * red)
-        return energy + up + up.dag(), []
 
     def rotating(operator: Any, turns: int) -> list[list[Any]]:
         """operator·exp(i·turns·ωt), and its adjoint."""

@@ -12,6 +12,7 @@ from sim.ion.fock import reach, sidebands
 from sim.solvers import band
 
 _DIRECTIONS = 8  # quadrature nodes over the emission pattern: 15 exact moments
+_MEAN_SQUARE = 0.3  # of the direction u, over that pattern
 _NEGLIGIBLE = 1e-6  # a kick less likely than this, from any state, is left out
 _HEAT_STEP = 2e-3  # quanta per implicit step
 _HEAT_STEPS = 10  # beyond this many, the contour integral is cheaper as well as exact
@@ -39,7 +40,7 @@ def kick_amplitudes(apparatus: Apparatus, wavelength: float, size: int, nodes: i
     return np.ascontiguousarray(table[:, middle - width : middle + width + 1])
 
 
-@lru_cache(maxsize=16)
+@lru_cache(maxsize=32)
 def kick(apparatus: Apparatus, wavelength: float, size: int) -> Floats:
     """The band of probabilities for one 854 photon in and one of `wavelength` out."""
     amplitudes = kick_amplitudes(apparatus, wavelength, size, _DIRECTIONS)
@@ -57,10 +58,17 @@ def quench(apparatus: Apparatus, size: int) -> Floats:
     return band.conserve(total, 1)
 
 
+def recoil_quanta(apparatus: Apparatus) -> float:
+    """The mean number of quanta that one quench adds."""
+    repeats = GAMMA_21 / (GAMMA - GAMMA_21)
+    emitted = apparatus.eta(WAVELENGTH_393) ** 2 + repeats * apparatus.eta(WAVELENGTH_854) ** 2
+    return _MEAN_SQUARE * emitted + (1 + repeats) * apparatus.eta_854**2
+
+
 def diffuse(populations: Floats, quanta: float) -> Floats:
     """Add `quanta` by heating: dP(n)/dq = n·P(n−1) − (2n+1)·P(n) + (n+1)·P(n+1).
 
-    `populations` may have one column per electronic level. A little heat is added in implicit
+    `populations` may have several columns, of either sign. A little heat is added in implicit
     steps; more, by Talbot's contour round the real spectrum (Weideman's parameters).
     """
     from scipy.linalg.lapack import dptsv, zgtsv
@@ -82,7 +90,7 @@ def diffuse(populations: Floats, quanta: float) -> Floats:
     total = np.zeros(populations.shape)
     for z, slope in zip(points, slopes, strict=True):
         total += 2 * (np.exp(z) * slope * zgtsv(-links, z + leaving, -links, populations)[3]).imag
-    return np.maximum(total, 0)
+    return total
 
 
 @lru_cache(maxsize=64)

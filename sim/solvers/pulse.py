@@ -1,6 +1,7 @@
 """The `realistic` model of the 729 alone: one sideband exactly, and the rest to second order."""
 
 import math
+from collections.abc import Sequence
 from functools import lru_cache
 
 import numpy as np
@@ -8,7 +9,7 @@ import numpy as np
 from sim._types import TWO_PI, Floats
 from sim.ion.apparatus import Apparatus
 from sim.ion.fock import spectrum
-from sim.solvers import band
+from sim.solvers import band, motion
 from sim.solvers.bloch import Bloch
 
 _NEGLIGIBLE = 1e-7  # a sideband that never holds this much of any state is left out
@@ -128,3 +129,33 @@ class Pairs:
 
 
 dressed_pairs = lru_cache(maxsize=16)(Pairs)
+pulse_matrix = lru_cache(maxsize=16)(Pairs.matrix)
+
+
+def train(
+    apparatus: Apparatus,
+    rabi: float,
+    detuning: float,
+    times: Sequence[float],
+    rows: Floats,
+    heating_rate: float | None = None,
+) -> Floats:
+    """`rows` of Fock populations after pulses of `times`, with a quench after each.
+
+    Each row gains a last entry: the 393 photons that it scatters. `heating_rate` replaces the
+    apparatus's.
+    """
+    size = rows.shape[1]
+    heating = apparatus.heating_rate if heating_rate is None else heating_rate
+    pairs, quench = dressed_pairs(apparatus, rabi, detuning, size), motion.quench(apparatus, size)
+    photons, columns = np.zeros(len(rows)), rows.T
+    levels = np.zeros((size, len(rows), 2))
+    for time in times:
+        matrix = pulse_matrix(pairs, time)
+        levels[:, :, 0], levels[:, :, 1] = motion.diffuse(columns, heating * time / 2), 0
+        for index in range(len(rows)):
+            levels[:, index] = pairs.play(matrix, levels[:, index])
+        ends = motion.diffuse(levels.reshape(size, -1), heating * time / 2)
+        columns = ends[:, ::2] + np.array([band.apply(quench, own) for own in ends.T[1::2]]).T
+        photons += ends[:, 1::2].sum(axis=0)
+    return np.column_stack([columns.T, photons])

@@ -1,8 +1,9 @@
 """Predict what a schedule does to an ion."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property, partial
+from typing import TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,6 +14,7 @@ from sim.ion.atom import WAVELENGTH_393
 from sim.ion.fock import TOLERANCE, cutoff, reach, thermal
 from sim.ion.thermometry import sideband_ratio
 from sim.schedule import (
+    AXIAL,
     MAX_ORDER,
     MAX_TIME,
     Continuous,
@@ -22,27 +24,43 @@ from sim.schedule import (
     cooling_time,
     truncate,
 )
-from sim.solvers import fast, light
+from sim.solvers import fast, light, motion
+from sim.solvers.modes.overlap import overlaps
+from sim.solvers.modes.stages import Motion
 from sim.solvers.validity import caveats
 from sim.threads import one_thread
 
 MODELS = ("ideal", "published", "realistic")
 ENGINES = ("fast", "qutip")
 
+# Fock populations of the mode `axial`, or of any modes by their names.
+Initial = ArrayLike | Mapping[str, ArrayLike] | None
+
 _MIN_SIZE = 12
 _MAX_SIZE = 20_000
 _MAX_BAND = 1.1e6  # states times the reach of a recoil: about 1 GB in the `realistic` model
 _SPILL = 1e-5  # more than this, heated into the top tenth of the states, asks for more states
 _QUTIP_TOLERANCE = {"ideal": 1e-6, "published": 1e-6, "realistic": 1e-4}
+_SEVERAL_TOLERANCE = 1e-6
+
+_State = TypeVar("_State")
+# Each mode's populations, and `Joint.grounds`.
+_Outcome = tuple[list[Floats], Floats | None]
 
 
 @dataclass(frozen=True, eq=False)
 class Result:
-    """The Fock `populations` after a schedule. They sum to one.
+    """The ion's motion after a schedule.
 
-    `left_out` is the population beyond the cut-off, and so a bound on the error that it causes.
-    `warnings` says where the model is out of its depth. `history` holds one result for each of
-    the `times` that `simulate` was given.
+    `populations`, `ground`, `nbar` and `nbar_sbr` describe the mode ``axial``. `modes` has the
+    same for every mode.
+
+    Attributes:
+        apparatus: The apparatus that was simulated.
+        populations: The chance of each Fock state, from n = 0. They sum to one.
+        left_out: The population beyond the Fock cut-off, and so a bound on the error from it.
+        warnings: One sentence for each way in which the model is out of its depth.
+        history: One result for each of the `times` that `simulate` was given.
     """
 
     apparatus: Apparatus = field(repr=False)
@@ -50,6 +68,8 @@ class Result:
     left_out: float
     warnings: tuple[str, ...] = ()
     history: tuple["Result", ...] = field(default=(), repr=False)
+    _others: tuple[Floats, ...] = field(default=(), repr=False)
+    _grounds: Floats | None = field(default=None, repr=False)
 
     @property
     def ground(self) -> float:
@@ -66,6 +86,30 @@ class Result:
         """The n̄ that the sideband-ratio method would read, with the apparatus's noise."""
         return sideband_ratio(self.apparatus, self.populations)
 
+    @cached_property
+    def modes(self) -> dict[str, "Result"]:
+        """Each mode by its name, as the result of an ion that has only that mode."""
+        each = zip(self.apparatus.modes, (self.populations, *self._others), strict=False)
+        return {name: Result(self.apparatus.alone(name), own, self.left_out) for name, own in each}
+
+    @property
+    def all_ground(self) -> float:
+        """The chance that every mode is in its ground state at once."""
+        return self.ground_of(self.modes)
+
+    def ground_of(self, modes: Iterable[str]) -> float:
+        """The chance that the `modes` with these names are in their ground states at once.
+
+        It is usually more than the product of their own, because a hot mode slows the cooling of
+        the others, so that they tend to fail together.
+        """
+        names = {modes} if isinstance(modes, str) else set(modes)
+        for name in names:
+            choice("mode", name, tuple(self.modes))
+        if self._grounds is None or len(names) < 2:
+            return min((self.modes[name].ground for name in names), default=1.0)
+        return float(self._grounds[tuple(int(name in names) for name in self.modes)])
+
 
 @one_thread
 def simulate(
@@ -74,62 +118,118 @@ def simulate(
     model: str = "realistic",
     engine: str = "fast",
     *,
-    initial: ArrayLike | None = None,
+    initial: Initial = None,
     tolerance: float | None = None,
     size: int | None = None,
     times: ArrayLike = (),
     wait: float = 0.0,
 ) -> Result:
-    """Play `stages` on a thermal ion, or on the Fock populations `initial`.
+    """Predict the motion that a schedule leaves.
 
-    `model` is ``ideal`` (the driven sideband alone), ``published`` (the same, with the 854's
-    carrier matrix element) or ``realistic`` (recoil, every sideband, heating, laser noise).
-    `engine` is ``fast``, or ``qutip`` for the master equation by `mesolve`.
+    Args:
+        apparatus: The ion and its lasers.
+        stages: The schedule.
+        model: ``ideal`` has the driven sideband alone. ``published`` adds the 854's carrier matrix
+            element, and takes one mode only. ``realistic`` has recoil, every sideband, heating
+            and laser noise.
+        engine: ``fast``, or ``qutip`` for the whole master equation, which is far slower.
+        initial: The Fock populations to start from: a list for the mode ``axial``, or lists by
+            the modes' names. A mode without one starts thermal, at its `initial_nbar`.
+        tolerance: The most population that each mode's Fock cut-off may leave out. By default it
+            is 1e-8 for one mode and 1e-6 for several; for QuTiP it is 1e-6, or 1e-4 in the
+            ``realistic`` model.
+        size: The number of Fock states of each mode, instead of `tolerance`.
+        times: For each of these 729 times, ``result.history`` holds what stopping there and
+            quenching would leave.
+        wait: Seconds in the dark at the end, whose heating every ``realistic`` result includes.
 
-    The Fock cut-off leaves out at most `tolerance` (1e-8 by default; 1e-6 for QuTiP, and 1e-4 for
-    its `realistic` model), unless `size` sets it. For each of `times`, in seconds of 729 time,
-    ``result.history`` holds what stopping there and quenching would leave. In the `realistic`
-    model every result includes the heating of a further `wait` seconds in the dark.
+    Raises:
+        ValueError: If a stage names a mode that is not there or that the 729 does not reach, or
+            if the Fock states would not fit in memory.
     """
     choice("model", model, MODELS)
     choice("engine", engine, ENGINES)
-    wait = number("wait", wait, 0, MAX_TIME) * (model == "realistic")
-    stages = tuple(stages)
-    if not all(isinstance(stage, Pulsed | Continuous) for stage in stages):
-        raise ValueError("stages must be a sequence of Pulsed and Continuous")
+    realistic, stages = model == "realistic", tuple(stages)
+    wait = number("wait", wait, 0, MAX_TIME) * realistic
+    check_stages(apparatus, stages)
+    check_model(apparatus, model)
     if tolerance is None:
-        tolerance = TOLERANCE if engine == "fast" else _QUTIP_TOLERANCE[model]
+        tolerance = _SEVERAL_TOLERANCE if apparatus.other_modes else TOLERANCE
+        tolerance = _QUTIP_TOLERANCE[model] if engine == "qutip" else tolerance
     schedules = [truncate(stages, time) for time in np.ravel(np.asarray(times, dtype=float))]
+    modes = [apparatus.alone(name) for name in apparatus.modes]
+    initials = initial_by_mode(apparatus, initial)
 
-    may_grow = size is None and model == "realistic" and engine == "fast"
-    if size is None:
-        heat = apparatus.heating_rate * (cooling_time(stages) + wait)
-        size = state_count(apparatus, initial, tolerance, heat if model == "realistic" else None)
-    size = whole("size", size, MAX_ORDER + 1, _MAX_SIZE)
-    advance = fast.advance
+    sizes = []
+    for mode, own in zip(modes, initials, strict=True):
+        heat = mode.heating_rate * (cooling_time(stages) + wait)
+        heat += motion.recoil_quanta(mode) * sum(m.initial_nbar for m in modes if m is not mode)
+        count = (
+            state_count(mode, own, tolerance, heat if realistic else None) if size is None else size
+        )
+        sizes.append(whole("size", count, MAX_ORDER + 1, _MAX_SIZE))
     if engine == "qutip":
         from sim.solvers import master
 
-        master.warn_if_slow(apparatus, stages, model, size)
-        advance = master.advance
+        master.warn_if_slow(apparatus, stages, model, sizes)
 
     while True:
-        start, left_out = starting_state(apparatus, initial, size)
-        play = _player(partial(advance, apparatus, model=model), start)
-        final = light.heat(apparatus, play(stages), wait)
-        spill = float((final - start)[-max(2, size // 10) :].sum())
-        if spill <= max(tolerance, _SPILL) or model != "realistic":
+        starts, lost = zip(*map(starting_state, modes, initials, sizes), strict=True)
+        play = _engine(apparatus, model, engine, list(starts), wait)
+        final = play(stages)
+        spills = [
+            float((end - start)[-max(2, len(end) // 10) :].sum())
+            for start, end in zip(starts, final[0], strict=True)
+        ]
+        full = [i for i, spill in enumerate(spills) if realistic and spill > max(tolerance, _SPILL)]
+        may_grow = size is None and engine == "fast"
+        if not (full and may_grow and all(_fits(modes[i], 2 * sizes[i], True) for i in full)):
             break
-        if not may_grow or not _fits(apparatus, 2 * size, realistic=True):
-            left_out += spill
-            break
-        size *= 2
-    history = tuple(
-        Result(apparatus, light.heat(apparatus, play(part), wait), left_out) for part in schedules
-    )
-    return Result(
-        apparatus, final, left_out, (*caveats(apparatus, stages, model, left_out),), history
-    )
+        sizes = [count * (2 if i in full else 1) for i, count in enumerate(sizes)]
+    left_out = sum(lost) + sum(spills[i] for i in full)
+
+    def result(
+        outcome: _Outcome, warnings: tuple[str, ...] = (), history: tuple[Result, ...] = ()
+    ) -> Result:
+        (axial, *others), grounds = outcome
+        return Result(apparatus, axial, left_out, warnings, history, tuple(others), grounds)
+
+    warnings = list(caveats(apparatus, stages, model, left_out))
+    if apparatus.other_modes and engine == "fast":
+        warnings += overlaps(apparatus, stages, model, lambda count: play(stages[:count], True)[0])
+    return result(final, tuple(warnings), tuple(result(play(part)) for part in schedules))
+
+
+def check_stages(apparatus: Apparatus, stages: Schedule) -> None:
+    """Raise a ValueError for a stage on a mode that is not there, or that the 729 cannot reach."""
+    modes = apparatus.modes
+    for index, stage in enumerate(stages, 1):
+        if not isinstance(stage, Pulsed | Continuous):
+            raise ValueError("stages must be a sequence of Pulsed and Continuous")
+        choice(f"stage {index}: mode", stage.mode, tuple(modes))
+        if not modes[stage.mode].coolable:
+            raise ValueError(
+                f"stage {index}: the 729 is at right angles to the mode {stage.mode}, so it "
+                "drives no sideband"
+            )
+
+
+def check_model(apparatus: Apparatus, model: str) -> None:
+    """Raise a ValueError for a model that is unknown, or cannot describe `apparatus`."""
+    choice("model", model, MODELS)
+    if model == "published" and apparatus.other_modes:
+        raise ValueError(
+            f"the published model has one mode, but this ion has {', '.join(apparatus.modes)}: "
+            "use ideal or realistic"
+        )
+
+
+def initial_by_mode(apparatus: Apparatus, initial: Initial) -> list[ArrayLike | None]:
+    """Each mode's initial populations, or None for one that starts thermal."""
+    given = initial if isinstance(initial, Mapping) else {AXIAL: initial}
+    for name in given:
+        choice("initial: mode", name, tuple(apparatus.modes))
+    return [given.get(name) for name in apparatus.modes]
 
 
 def state_count(
@@ -173,17 +273,46 @@ def starting_state(
     return kept / kept.sum(), left_out
 
 
-def _player(advance: Callable[..., Floats], start: Floats) -> Callable[[Schedule], Floats]:
-    """A function that plays a schedule from `start`, and solves no beginning twice."""
-    known: dict[tuple[Stage, ...], Floats] = {(): start}
+def _engine(
+    apparatus: Apparatus, model: str, engine: str, starts: list[Floats], wait: float
+) -> Callable[..., _Outcome]:
+    """A function from a schedule to its outcome: after `wait`, or `at_once` for the fast engine."""
+    names = list(apparatus.modes)
+    modes = [apparatus.alone(name) for name in names]
+    if engine == "qutip":
+        from sim.solvers import master
 
-    def play(schedule: Schedule) -> Floats:
-        done: tuple[Stage, ...] = ()
+        whole_state = _player(partial(master.advance, apparatus, model), master.product(starts))
+        return lambda stages: master.outcome(modes, whole_state(stages), wait)
+    if not apparatus.other_modes:
+        one = _player(partial(fast.advance, apparatus, model), starts[0])
+        return lambda stages: ([light.heat(apparatus, one(stages), wait)], None)
+    several = _player(
+        lambda stage, before: before.after(names.index(stage.mode), stage, model),
+        Motion.of(modes, starts),
+    )
+
+    def outcome(stages: Schedule, at_once: bool = False) -> _Outcome:
+        joint = several(stages).heated(0 if at_once else wait).joint
+        return joint.marginals, None if at_once else joint.grounds()
+
+    return outcome
+
+
+def _player(
+    advance: Callable[[Stage, _State], _State], start: _State
+) -> Callable[[Schedule], _State]:
+    """A function that plays a schedule from `start`, and solves no beginning twice."""
+    states = [start]
+    following: dict[tuple[int, Stage], int] = {}
+
+    def play(schedule: Schedule) -> _State:
+        place = 0
         for stage in schedule:
-            if (*done, stage) not in known:
-                after = advance(stage, populations=known[done])
-                known[(*done, stage)] = after / after.sum()
-            done = (*done, stage)
-        return known[done]
+            if (place, stage) not in following:
+                states.append(advance(stage, states[place]))
+                following[place, stage] = len(states) - 1
+            place = following[place, stage]
+        return states[place]
 
     return play

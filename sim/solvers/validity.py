@@ -14,8 +14,10 @@ _LEFT_OUT = 1e-3
 
 def caveats(apparatus: Apparatus, stages: Schedule, model: str, left_out: float) -> Iterator[str]:
     """One sentence for each way in which a result lies outside its model's validity."""
-    mode = apparatus.mode_frequency
-    trap = f"the mode frequency ({_khz(mode)})"
+    modes = apparatus.modes
+    cooled = [modes[name] for name in dict.fromkeys(stage.mode for stage in stages)]
+    mode = min((own.frequency for own in cooled), default=apparatus.mode_frequency)
+    trap = _trap(mode)
     if left_out > _LEFT_OUT:
         yield f"The Fock cut-off leaves out {left_out:.2%} of the population; lower the tolerance."
     if apparatus.rabi_729 > _STRONG_729 * mode:
@@ -25,9 +27,14 @@ def caveats(apparatus: Apparatus, stages: Schedule, model: str, left_out: float)
         )
     if apparatus.linewidth_729 > _UNRESOLVED * mode:
         yield f"The sidebands are unresolved: the 729 linewidth is not small beside {trap}."
-    if model == "realistic" and mode > LINEWIDTH_854 / 4:
-        yield f"Recoil is taken as sudden, but {trap} is not small beside the P3/2 linewidth."
+    stiffest = max(own.frequency for own in modes.values())
+    if model == "realistic" and stiffest > LINEWIDTH_854 / 4:
+        yield (
+            f"Recoil is taken as sudden, but {_trap(stiffest)} is not small beside "
+            "the P3/2 linewidth."
+        )
     for index, stage in enumerate(stages, 1):
+        mode = modes[stage.mode].frequency
         if model != "realistic" and abs(stage.detuning_729) > mode / 2:
             yield (
                 f"Stage {index}: detuning_729 is nearer to another sideband, "
@@ -39,13 +46,17 @@ def caveats(apparatus: Apparatus, stages: Schedule, model: str, left_out: float)
         if width > _UNRESOLVED * mode:
             yield (
                 f"Stage {index}: the sidebands are unresolved. The 854 broadens them to "
-                f"{_khz(width)}, which is not small beside {trap}; lower rabi_854."
+                f"{_khz(width)}, which is not small beside {_trap(mode)}; lower rabi_854."
             )
         if (s := saturation(stage.rabi_854, stage.detuning_854)) > _SATURATED:
             yield (
                 f"Stage {index}: the 854 is saturated (s = {s:.2g}), so the light shift and the "
                 "effective linewidth are only rough; lower rabi_854."
             )
+
+
+def _trap(frequency: float) -> str:
+    return f"the mode frequency ({_khz(frequency)})"
 
 
 def _khz(frequency: float) -> str:

@@ -1,0 +1,1 @@
+"""Several modes at once, built on the solvers of one."""
