@@ -47,6 +47,13 @@ class Exposure:
         both = self.rabi_854, self.detuning_854
         return GAMMA_10 + TWO_PI * float(effective_linewidth(*both) / (1 + 2 * saturation(*both)))
 
+    def dressed(self, share: float) -> float:
+        """`offset` as a sideband sees it, which the carrier's Stark shift pulls inwards.
+
+        `share` is what the motion leaves of the square of the carrier's Rabi frequency.
+        """
+        return math.copysign(math.hypot(self.offset, self.rabi * math.sqrt(share)), self.offset)
+
     def excitations(self, strengths: Floats, gaps: Floats, linewidth: float) -> Floats:
         """How often two-level systems are excited, each on its own.
 
@@ -86,7 +93,10 @@ class Bystander:
         strengths = share * (TWO_PI * light.rabi * band.resize(table, width)) ** 2
         strengths *= band.neighbours(np.ones(size), width)
         strengths[:, width] = 0
-        gaps = TWO_PI * (light.offset - apparatus.mode_frequency * np.arange(-width, width + 1))
+        lines = apparatus.mode_frequency * np.arange(-width, width + 1)
+        gaps = TWO_PI * (
+            light.dressed(share * (populations @ table[:, band.half_width(table)] ** 2)) - lines
+        )
         counts = light.excitations(strengths, gaps, apparatus.linewidth_729)
         felt = np.flatnonzero(counts.max(axis=0) > _NEGLIGIBLE)
         self._generator = band.resize(counts, int(np.abs(felt - width).max(initial=1)))

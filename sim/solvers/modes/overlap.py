@@ -65,12 +65,11 @@ class _Lines:
     ) -> None:
         self._modes, self._populations, self._light = modes, populations, light
         self._nbars = [float(own @ np.arange(len(own))) for own in populations]
+        self._offset = light.dressed((self._rabi({}) / light.rabi) ** 2)
 
     def gap(self, orders: dict[int, int]) -> float:
         """How far the 729 is from a line, in Hz."""
-        return self._light.offset - sum(
-            k * self._modes[i].mode_frequency for i, k in orders.items()
-        )
+        return self._offset - sum(k * self._modes[i].mode_frequency for i, k in orders.items())
 
     def disturbing(self, driven: int, order: int, realistic: bool) -> Iterator[dict[int, int]]:
         """The lines that matter, and that the model cannot treat beside the driven one."""
