@@ -22,7 +22,7 @@ def command(
     """
     session = common.open_session(lab, settings, seed)
     opened = common.open_lab(session.root, settings, seed)
-    from sbc_lab.hardware import wiring
+    from sbc_lab.hardware import limits, wiring
     from sbc_lab.lab.devices import LAB_KEY
     from sbc_lab.lab.folder import read_device_db
     from sbc_lab.lab.graph import unwarned
@@ -54,11 +54,10 @@ def command(
     else:
         skipped = len(kernels) - compiled - len(failed)
         summary = f"{compiled} kernels compiled, {len(failed)} failed, {skipped} skipped."
-    if unstated := opened.config.unstated_limits:
-        common.warn(
-            f"lab.toml does not state {', '.join(unstated)}, so the example's made-up limits "
-            "apply. Write in those of your own hardware."
-        )
+    if opened.config.limits.checked is False:
+        common.warn(f"lab.toml: {limits.UNCHECKED}")
+    if warning := limits.unstated(opened):
+        common.warn(warning)
     for kernel in kernels:
         if kernel.outcome == "skipped":
             common.warn(f"{kernel.name} was not compiled: {kernel.message}")

@@ -37,6 +37,10 @@ SetOption = Annotated[
 SeedOption = Annotated[
     int | None, typer.Option("--seed", min=0, metavar="N", help="Seed of everything random.")
 ]
+ExampleOption = Annotated[
+    str | None,
+    typer.Option("--example", metavar="NAME", help="paper (the default), surface or pair."),
+]
 JsonOption = Annotated[
     bool, typer.Option("--json", help="Print SI numbers as JSON on stdout, and nothing else.")
 ]

@@ -6,12 +6,14 @@ from typing import Annotated
 import typer
 
 from sbc_lab.cli import common
+from sbc_lab.errors import InputError
 
 
 def command(
     out: Annotated[Path, typer.Option(metavar="DIR", help="Where the report goes.")] = Path(
         "sbc-demo"
     ),
+    example: common.ExampleOption = None,
     lab: common.LabOption = None,
     settings: common.SetOption = None,
     seed: common.SeedOption = None,
@@ -19,6 +21,13 @@ def command(
 ) -> None:
     """Calibrate a virtual lab, cool its ion five ways, and write a report. Changes no lab."""
     common.check_out(out)
+    if example:
+        from sbc_lab.lab import folder
+
+        if lab:
+            raise InputError("--example: give either an example or --lab, not both.")
+        lab = common.scratch_folder()
+        folder.create(lab, example)
     session = common.open_session(lab, settings, seed, calibrations=common.scratch_folder())
     from sbc_lab.reports import demo_report
     from sbc_lab.reports.demo import run_demo

@@ -11,6 +11,7 @@ from sbc_lab.errors import InputError
 
 def command(
     directory: Annotated[Path, typer.Argument(metavar="DIR", help="Where to put the lab.")],
+    example: common.ExampleOption = None,
     lab: common.LabOption = None,
     settings: common.SetOption = None,
     seed: common.SeedOption = None,
@@ -24,7 +25,7 @@ def command(
             f"{'--lab' if lab else '--set'}: init copies the example as it is. "
             "Edit calibrations/lab.toml in the new folder afterwards."
         )
-    folder.create(directory)
+    folder.create(directory, example or "paper")
     if as_json:
         common.print_json({"lab": directory.resolve()})
     else:

@@ -1,16 +1,21 @@
 """What the beams do in each part of a shot."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from functools import cached_property
 from itertools import pairwise
 
 import sim
-from sbc_lab.hardware.parts import Beam, Eom, Gate, Steps
-from sbc_lab.hardware.shot import Probe
-from sbc_lab.hardware.steps import CYCLE, Count, Hold
-from sbc_lab.hardware.tones import tone_729, tone_854
+from sbc_lab.errors import InputError
+from sbc_lab.hardware.parts import Beam, Eom, FixedLaser, Gate, Steps
+from sbc_lab.hardware.shot import Probe, Wait, find_mode
+from sbc_lab.hardware.steps import CYCLE, Count, Hold, Sequence, Tune
+from sbc_lab.hardware.tones import no_tone, steady_tone, tone_397, tone_729, tone_854
 from sbc_lab.lab import Lab
+from sbc_lab.lab.config import BEAMS
+from sbc_lab.units import show
 
 _MOST_QUENCH_STRETCH = 100
+_SHORT_WAIT = 0.1  # Of amplifier.max_on_time.
 
 
 class Beams:
@@ -24,20 +29,42 @@ class Beams:
     ) -> None:
         self.lab, self.config, self.cycle = lab, lab.config, cycle
         config, laser = lab.config, lab.config.laser_854
-        self.eom = Eom(config.pdh, eom, cycle)
-        self.amplifier = Gate(("amplifier_gate",), self.cycles(config.amplifier.lead_time))
-        self.beam_729, self.beam_397 = Beam(Gate(("dds_729",))), Beam(Gate(("ttl_397",)))
-        self.beam_866 = Beam(Gate(("ttl_866",)))
-        delays = map(self.cycles, (config.shutter.open_delay, config.shutter.close_delay))
+        if any(detunings) and not config.wiring.dds_eom:
+            raise InputError(
+                f"lab.toml: wiring.dds_eom: this needs the 854 "
+                f"{show(max(detunings, key=abs), 'Hz')} from its resonance, but the lab has no EOM "
+                "to move it. Leave detuning_854 at 0."
+            )
+        self.eom = (Eom if config.wiring.dds_eom else FixedLaser)(config.pdh, eom, cycle)
+        self.amplifier = self._gate(["amplifier_gate"], config.amplifier.lead_time)
+        self.beam_729, self.beam_854, self.beam_397, self.beam_866, self.sigma = map(
+            self._beam, BEAMS
+        )
         # One of the 854's two gates makes its pulses. The other is open while any may come.
-        fast, self.slow_854 = Gate(("dds_854",)), Gate(("shutter_854",), *delays)
+        shutter = config.shutter
+        self.slow_854 = self._gate(["shutter_854"], shutter.open_delay, shutter.close_delay)
         if laser.switch == "shutter":
-            fast, self.slow_854 = self.slow_854, fast
-        self.beam_854, self.strong_854 = Beam(fast), tone_854(lab, laser.quench_power)
+            self.beam_854, self.slow_854 = Beam(self.slow_854, has_dds=True), self.beam_854.gate
+        self.strong_854, self.tone_866 = tone_854(lab, laser.quench_power), steady_tone(lab, "866")
+        self.doppler_397 = tone_397(lab, "doppler")
         # Off resonance a quench is slower.
         rabi = lab.rabi_854(laser.quench_power)
         stretch = sim.quench_rate(rabi, 0.0) / sim.quench_rate(rabi, max(map(abs, detunings)))
         self.quench_time = self.cycles(laser.quench_time * min(stretch, _MOST_QUENCH_STRETCH))
+
+    def _gate(self, keys: list[str], lead: float = 0.0, lag: float = 0.0) -> Gate:
+        wires = tuple(key for key in keys if getattr(self.config.wiring, key))
+        return Gate(wires, self.cycles(lead), self.cycles(lag)) if wires else Gate(())
+
+    def _beam(self, name: str) -> Beam:
+        dds, ttl = f"dds_{name}", f"ttl_{name}"
+        gate, delay = self._gate([dds, ttl]), getattr(self.config, f"laser_{name}").delay
+        muted = bool(self.config.wiring.shared_cards) and gate.wires == (dds,)
+        return Beam(gate, dds in gate.wires, self.cycles(delay), muted)
+
+    @cached_property
+    def apparatus(self) -> sim.Apparatus:
+        return self.lab.apparatus
 
     def cycles(self, seconds: float) -> int:
         """The nearest whole number of RTIO cycles."""
@@ -47,32 +74,47 @@ class Beams:
         """Put the 854 `detuning` above its resonance."""
         yield from self.eom.move(self.lab.values["resonance_854"] + detuning)
 
-    def doppler_cool(self, extra: float = 0.0) -> Steps:
-        """For `extra` seconds longer than usual, with the 854 on in case the ion is shelved."""
-        yield from self.beam_866.on()
-        yield from self.beam_397.on()
+    def repump(self) -> Steps:
+        """Turn on the 866, which keeps the ion out of D3/2."""
+        yield from self.beam_866.on(self.tone_866)
+
+    def doppler_cool(self, at_least: float = 0.0, rescue: float = 0.0) -> Steps:
+        """With the 854 on, in case the ion is shelved. First `rescue` seconds for a hot ion."""
+        time = self.cycles(max(self.config.doppler.time, at_least))
+        yield from self.repump()
+        yield from self.beam_397.on(tone_397(self.lab, "rescue") if rescue else self.doppler_397)
         yield from self.slow_854.open()
-        yield from self._hold_854(self.cycles(self.config.doppler.time) + self.cycles(extra))
+        yield from self.beam_854.rise(self.strong_854)
+        if rescue:
+            yield Hold(self.cycles(rescue))
+            yield from self.beam_397.tune(self.doppler_397)
+        yield from self.beam_854.hold(self.strong_854, time + 1)
+        yield from self.beam_854.off(self.strong_854)
 
     def go_dark(self) -> Steps:
         """Stop Doppler cooling, and start the 729's amplifier."""
-        yield from self.beam_397.off()
+        yield from self.beam_397.off(self.doppler_397)
         yield from self.amplifier.open()
 
     def pump(self, time: float) -> Steps:
-        """Empty S1/2(+1/2) through D5/2(−3/2). The 854 stays on for one quench longer."""
-        tone = tone_729(self.lab, "line_pumping", 0.0, self.config.pumping.rabi)
+        """Empty S1/2(+1/2), by the 729 or the σ beam. The 854 stays on for one quench longer."""
+        if self.config.pumping.method == "sigma":
+            beam, tone = self.sigma, steady_tone(self.lab, "sigma")
+        else:
+            beam = self.beam_729
+            tone = tone_729(self.lab, "line_pumping", 0.0, self.config.pumping.rabi)
         yield from self.beam_854.on(self.strong_854)
-        yield from self.beam_729.pulse(tone, self.cycles(time))
+        yield from beam.pulse(tone, self.cycles(time))
         yield Hold(self.quench_time)
-        yield from self.beam_854.off()
+        yield from self.beam_854.off(self.strong_854)
 
     def sideband_cool(self, schedule: sim.Schedule, detuning_854: float = 0.0) -> Steps:
         """Pump again whenever the 729 time passes a multiple of the interval, and at the end."""
         lab, pumping = self.lab, self.config.pumping
         interval, played, pumped = self.cycles(pumping.interval), 0, True
         for stage in schedule:
-            offset, weak_854 = stage.detuning_729 - stage.order * lab.values["mode_frequency"], None
+            mode = find_mode(self.apparatus, stage.mode)
+            offset, weak_854 = stage.detuning_729 - stage.order * mode.frequency, None
             if isinstance(stage, sim.Continuous):
                 offset += float(sim.light_shift(stage.rabi_854, stage.detuning_854))
                 weak_854 = tone_854(lab, lab.power_854(stage.rabi_854))
@@ -82,7 +124,7 @@ class Beams:
                 if weak_854:
                     yield from self.beam_854.on(weak_854)
                 yield from self.beam_729.pulse(red, time)
-                yield from self._hold_854(self.quench_time)
+                yield from self.beam_854.pulse(self.strong_854, self.quench_time + 1)
                 pumped, played = (played + time) // interval > played // interval, played + time
                 if pumped:
                     yield from self.pump(pumping.repump_time)
@@ -96,26 +138,41 @@ class Beams:
         cuts = [played, *range((played // interval + 1) * interval, end, interval), end]
         return (b - a for a, b in pairwise(cuts))
 
-    def _hold_854(self, cycles: int) -> Steps:
-        yield from self.beam_854.pulse(self.strong_854, cycles + 1)
-
     def wait(self, time: float) -> Steps:
         """Wait in the dark, with the amplifier off if there is time to start it again."""
-        if (dark := self.cycles(time) - self.amplifier.lead) > 0:
+        yield from self._dark(self.cycles(time), self.amplifier.lead)
+
+    def _dark(self, cycles: int, longest_on: int) -> Steps:
+        if cycles > max(longest_on, self.amplifier.lead):
             yield from self.amplifier.shut()
-            yield Hold(dark)
+            yield Hold(cycles - self.amplifier.lead)
             yield from self.amplifier.open()
         else:
-            yield Hold(self.cycles(time))
+            yield Hold(max(cycles, 0))
 
-    def probe(self, probe: Probe | None) -> Steps:
-        """The 729 pulse that the shot is about. The amplifier is off afterwards."""
-        if probe:
-            rabi, shift, time = probe.settings(self.lab.apparatus)
-            offset = probe.order * self.lab.values["mode_frequency"] + shift
-            tone = tone_729(self.lab, probe.line, offset, rabi)
-            yield from self.beam_729.pulse(tone, self.cycles(time))
+    def probe(self, pulses: Iterable[Probe | Wait]) -> Steps:
+        """The 729 pulses that the shot is about. The amplifier is off afterwards."""
+        beam, laser = self.beam_729, self.config.laser_729
+        # Gating an amplifier shifts the phase of its light, so it stays on through short waits.
+        longest_on = self.cycles(self.config.amplifier.max_on_time * _SHORT_WAIT)
+        dark = 0  # Cycles of waiting that are still to come.
+        for pulse in pulses:
+            if isinstance(pulse, Wait):
+                dark += self.cycles(pulse.time)
+                continue
+            rabi, offset, time = pulse.from_carrier(self.apparatus)
+            turns = pulse.phase / 360 / (laser.sign * laser.passes)
+            tone = tone_729(self.lab, pulse.line, offset, rabi)._replace(phase=turns)
+            if self.cycles(time):
+                rise = list(beam.rise(tone))
+                yield from self._dark(dark - Sequence(rise).end + 1, longest_on)
+                yield from rise
+                yield from beam.hold(tone, self.cycles(time))
+                fall = list(beam.off(tone))
+                yield from fall
+                dark = -Sequence(fall).end
         yield from self.amplifier.shut()
+        yield Hold(max(dark, 0))
 
     def test_854(self, power: float, time: float) -> Steps:
         """An 854 pulse, to see how fast it empties D5/2."""
@@ -128,14 +185,31 @@ class Beams:
     def detect(self, background: bool = False) -> Steps:
         """Count photons, for the `background` with the 866 off. Leaves Doppler cooling on."""
         if background:
-            yield from self.beam_866.off()
-        yield from self.beam_397.on()
-        yield Count(self.cycles(self.config.detection.time))
-        yield from self.beam_866.on()
+            yield from self.beam_866.off(self.tone_866)
+        yield from self.beam_397.on(tone_397(self.lab, "detection"))
+        yield Count(self.cycles(self.lab.values["detection_time"]))
+        yield from self.repump()
+        yield from self.beam_397.tune(self.doppler_397)
 
-    def safe_state(self) -> Steps:
-        """The amplifier, the 729 and the 854 off, and Doppler cooling on, without waiting."""
-        for gate in (self.amplifier, self.beam_729.gate, self.beam_854.gate, self.slow_854):
+    def idle_tones(self) -> list[Tune]:
+        """What the DDS of each beam plays between shots."""
+        tones = [no_tone(self.lab, beam) for beam in ("729", "854", "sigma")]
+        tones += [self.doppler_397, self.tone_866]
+        return [tone for tone in tones if getattr(self.config.wiring, tone.wire)]
+
+    def switch_off(self) -> Steps:
+        """The safe state, but for Doppler beams on a DDS. It gives no DDS a tone."""
+        dark = (self.beam_729.gate, self.beam_854.gate, self.slow_854, self.sigma.gate)
+        for gate in (self.amplifier, *dark):
             yield from Gate(gate.wires).shut()
-        yield from self.beam_866.on()
-        yield from self.beam_397.on()
+        for beam in (self.beam_866, self.beam_397):
+            if not beam.has_dds:
+                yield from beam.gate.open()
+        if self.config.wiring.shared_cards:
+            yield from (tone for tone in self.idle_tones() if not tone.amplitude)
+
+    def switch_on(self) -> Steps:
+        """The rest of the safe state: the Doppler beams that are on a DDS."""
+        for beam, tone in ((self.beam_866, self.tone_866), (self.beam_397, self.doppler_397)):
+            if beam.has_dds:
+                yield from beam.rise(tone)

@@ -16,8 +16,16 @@ class NoSeed(LabError):
 
 
 class NoTone(LabError):
-    """The EOM is not running."""
+    """The EOM, or another DDS channel, is not running."""
 
 
 class MeterError(LabError):
     """The meter or its controller did not give a reading."""
+
+
+class WrongProfile(LabError):
+    """A DDS channel plays another tone than the one that it was given."""
+
+
+class NotStarted(LabError):
+    """Light was asked for before the hardware had been taken over and checked."""

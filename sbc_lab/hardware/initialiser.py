@@ -1,6 +1,7 @@
 """Bringing the hardware up after a power cut, without disturbing what is running."""
 
 from artiq.experiment import HasEnvironment, delay_mu, kernel
+from numpy import int64
 
 from sbc_lab.hardware.rig import Rig
 from sbc_lab.hardware.steps import Switch, Tune
@@ -14,7 +15,7 @@ class Initialiser(HasEnvironment):
     unless `restart_eom` is set.
     """
 
-    kernel_invariants = {"core", "rig", "own_card", "eom_card", "is_eom", "eom_words"}
+    kernel_invariants = {"core", "rig", "restart_eom", "eom_card", "is_eom", "eom_words"}
 
     def build(self, restart_eom: bool) -> None:
         self.setattr_device("core")
@@ -23,35 +24,35 @@ class Initialiser(HasEnvironment):
     def prepare(self) -> None:
         lab = find_lab(self)
         self.rig = rig = Rig(self, lab)
+        channels, eom = rig.cards.channels, rig.cards.by_wire.get("dds_eom")
+        self.is_eom = [channel is eom for channel in channels]
+        self.eom_card = [bool(eom and channel.dds.cpld is eom.dds.cpld) for channel in channels]
+        self.restart_eom = bool(eom and self.restart_eom)
         tone = Tune("dds_eom", lab.values["resonance_854"], lab.config.pdh.amplitude)
-        self.eom_words = rig.encode(iter((tone, Switch("dds_eom", True))))
-        cards = [channel.dds.cpld for channel in rig.channels]
-        shared = [self.get_device(name) for name in lab.config.wiring.shared_cards]
-        self.own_card = [card not in shared + cards[:i] for i, card in enumerate(cards)]
-        self.eom_card = [card is rig.eom.dds.cpld for card in cards]
-        self.is_eom = [channel.dds is rig.eom.dds for channel in rig.channels]
+        self.eom_words: list[int64] = rig.encode([tone, Switch("dds_eom", True)] if eom else [])
 
     @kernel
     def initialise(self) -> bool:
         """Returns whether the EOM was started, after which the 854 has to be locked."""
-        rig = self.rig
+        rig, channels = self.rig, self.rig.cards.channels
         self.core.reset()
-        rig.rest()
-        for pin in rig.in_outs:
-            pin.output()
-            delay_mu(rig.cycle_mu)
-        start_eom = self.restart_eom or rig.eom.frequency() == 0.0
-        for i in range(len(rig.channels)):
-            if self.own_card[i] and (start_eom or not self.eom_card[i]):
+        try:
+            rig.play(rig.dark_words)
+            for pin in rig.in_outs:
+                pin.output()
+                delay_mu(rig.cycle_mu)
+            start_eom = rig.cards.configure() == 0.0 or self.restart_eom
+            for i in range(len(channels)):
+                if channels[i].cfg_mask != 0 and (start_eom or not self.eom_card[i]):
+                    self.core.break_realtime()
+                    channels[i].dds.cpld.init()
+            for i in range(len(channels)):
+                if start_eom or not self.is_eom[i]:
+                    channels[i].initialise()
+            if start_eom:
                 self.core.break_realtime()
-                rig.channels[i].dds.cpld.init()
-        for i in range(len(rig.channels)):
-            if start_eom or not self.is_eom[i]:
-                self.core.break_realtime()
-                rig.channels[i].dds.init()
-                rig.channels[i].set_attenuation()
-        if start_eom:
-            rig.play(self.eom_words)
-        rig.start()
-        rig.safe()
+                rig.play(self.eom_words)
+            rig.start()
+        finally:
+            rig.safe()
         return start_eom

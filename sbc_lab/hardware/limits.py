@@ -1,12 +1,40 @@
 """lab.toml's limits, held against the steps that are about to be played."""
 
+import logging
+
 from sbc_lab.errors import InputError
 from sbc_lab.hardware.steps import Sequence, Tune
 from sbc_lab.lab import Lab
 from sbc_lab.lab.config import LIMITED_PARTS
 from sbc_lab.units import show
 
+logger = logging.getLogger(__name__)
+
+UNCHECKED = (
+    "limits.checked: is false, so no real crate is driven. The example's limits are made up. Make "
+    "every min_ and max_ value, and the amplifier's and shutter's times, those of your own "
+    "hardware. Then write checked = true under [limits]."
+)
 _OR_WIDEN = "or widen the limit if the hardware allows it."
+
+
+def check_reviewed(lab: Lab) -> None:
+    """Keep the example's made-up limits from reaching a real crate unseen."""
+    if lab.virtual:
+        return
+    if lab.config.limits.checked is False:
+        raise InputError(f"{lab.folder / 'lab.toml'}: {UNCHECKED}")
+    if warning := unstated(lab):
+        logger.warning("%s", warning)
+
+
+def unstated(lab: Lab) -> str:
+    """A warning of the limits that lab.toml leaves out, or "" if it states them all."""
+    keys = ", ".join(lab.config.unstated_limits)
+    return keys and (
+        f"lab.toml does not state {keys}, so the example's made-up limits apply. Write in those "
+        "of your own hardware."
+    )
 
 
 def check(lab: Lab, sequence: Sequence) -> None:

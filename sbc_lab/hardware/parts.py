@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from sbc_lab.hardware.steps import Hold, Step, Switch, Tune
+from sbc_lab.hardware.steps import WRITE, Hold, Step, Switch, Tune
 from sbc_lab.lab.config import Pdh
 
 Steps = Iterator[Step]
@@ -35,27 +35,55 @@ class Gate:
 
 
 class Beam:
-    """A beam behind a `gate`. It remembers its DDS's tone, and writes only a different one."""
+    """A beam behind a `gate`. It remembers the tone of its DDS, and writes only a different one.
 
-    def __init__(self, gate: Gate) -> None:
-        self.gate = gate
+    Its light follows the RF by `delay` cycles. A `muted` beam also has its amplitude at zero while
+    it is off, which keeps it dark if another experiment has jammed its RF switch open.
+    """
+
+    def __init__(self, gate: Gate, has_dds: bool, delay: int = 0, muted: bool = False) -> None:
+        self.gate, self.has_dds, self.delay, self.muted = gate, has_dds, delay, muted
         self.tone: Tune | None = None
 
-    def on(self, tone: Tune | None = None) -> Steps:
-        if tone and tone != self.tone:
+    def tune(self, tone: Tune) -> Steps:
+        if self.has_dds and tone != self.tone:
             self.tone = tone
             yield tone
-        yield from self.gate.open()
 
-    def off(self) -> Steps:
+    def on(self, tone: Tune) -> Steps:
+        """Ends when the light is at the ion."""
+        yield from self.rise(tone)
+        yield Hold(self.delay)
+
+    def off(self, tone: Tune) -> Steps:
+        """Ends when the light of `tone` is gone."""
         yield from self.gate.shut()
+        yield from self._mute(tone)
+        yield Hold(self.delay)
+
+    def rise(self, tone: Tune) -> Steps:
+        """Ends one cycle after the RF has come on."""
+        yield from self.tune(tone)
+        yield from self.gate.open()
 
     def pulse(self, tone: Tune, cycles: int) -> Steps:
         """Light for exactly `cycles`."""
         if cycles > 0:
-            yield from self.on(tone)
+            yield from self.rise(tone)
+            yield from self.hold(tone, cycles)
+            yield from self.off(tone)
+
+    def hold(self, tone: Tune, cycles: int) -> Steps:
+        """From `rise` until the RF has been on for `cycles`."""
+        if self.muted and cycles >= WRITE:
+            yield Hold(cycles - WRITE)
+            yield from self._mute(tone)
+        else:
             yield Hold(cycles - 1)
-            yield from self.off()
+
+    def _mute(self, tone: Tune) -> Steps:
+        if self.muted:
+            yield from self.tune(tone._replace(amplitude=0.0, light=0.0))
 
 
 class Eom:
@@ -76,3 +104,10 @@ class Eom:
                 yield Hold(self.step)
                 yield Tune("dds_eom", frequency - distance * left / count, self.config.amplitude)
             yield Hold(self.settle)
+
+
+class FixedLaser(Eom):
+    """An 854 with no EOM stays where it is."""
+
+    def move(self, frequency: float) -> Steps:
+        return iter(())

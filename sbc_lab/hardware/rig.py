@@ -1,5 +1,6 @@
 """The lab's devices, and the kernel that plays steps on them. It knows no physics."""
 
+from collections.abc import Iterable
 from typing import Any
 
 from artiq.experiment import at_mu, kernel, now_mu
@@ -9,10 +10,9 @@ from sbc_lab.errors import InputError
 from sbc_lab.hardware import inputs, limits, timing, wiring
 from sbc_lab.hardware.beams import Beams
 from sbc_lab.hardware.faults import LockLost, NoSeed
-from sbc_lab.hardware.parts import Steps
 from sbc_lab.hardware.shot import Shot
-from sbc_lab.hardware.steps import Count, Sequence, Switch, Tune
-from sbc_lab.hardware.urukul import Channel, EomChannel
+from sbc_lab.hardware.steps import Count, Sequence, Step, Switch, Tune
+from sbc_lab.hardware.urukul import Cards, NoPin, Phases
 from sbc_lab.lab import Lab
 
 # A step is four machine words: its time, its kind, its device and its value.
@@ -20,39 +20,30 @@ OUTPUT, IN_OUT, TUNE, COUNT, END = range(5)
 Words = list[int64]
 
 
-class _NoPin:
-    """Fills a list of TTLs, because ARTIQ cannot give an empty list a type."""
-
-    @kernel
-    def set_o(self, level: bool) -> None:
-        pass
-
-    @kernel
-    def output(self) -> None:
-        pass
-
-
 class Rig:
     """Holds nothing that is calibrated, so one compiled kernel serves whatever is measured."""
 
     kernel_invariants = {
-        *("core", "cycle_mu", "outputs", "in_outs", "channels", "eom", "rest_words"),
+        *("core", "cycle_mu", "outputs", "in_outs", "cards", "dark_words", "lit_words"),
         *("detector", "lock", "seed", "trigger"),
     }
 
     def __init__(self, environment: Any, lab: Lab) -> None:
         if found := wiring.problems(environment.get_device_db(), lab.config):
             raise InputError(f"{lab.folder / 'lab.toml'}: {' '.join(found)}")
+        limits.check_reviewed(lab)
         self.lab, self.core = lab, environment.get_device("core")
         self.cycle, self.cycle_mu = self.core.coarse_ref_period, int64(self.core.ref_multiplier)
         wires = lab.config.wiring
         devices = {key: environment.get_device(name) for key, name in wiring.wired(wires).items()}
 
-        tuned = [key for key in devices if key.startswith("dds_")]
-        self.channels = [Channel(devices[key], lab.config, key) for key in tuned]
-        self.eom = EomChannel(self.channels[tuned.index("dds_eom")], lab.config)
-        self._tuned = {key: index for index, key in enumerate(tuned)}
-        pins = {key: devices[key].sw for key in tuned if hasattr(devices[key], "sw")}
+        tuned = {key: devices[key] for key in wiring.TUNED if key in devices}
+        shared, idle = map(environment.get_device, wires.shared_cards), self.beams().idle_tones()
+        limits.check(lab, Sequence(idle))
+        self.cards = Cards(tuned, list(shared), lab.config, idle)
+        self.foreign_tone = False
+
+        pins = {key: dds.sw for key, dds in tuned.items() if hasattr(dds, "sw")}
         pins |= {key: devices[key] for key in wiring.OUTPUTS if key in devices}
         # ARTIQ wants one type in a list, and an output may be a TTLOut or a TTLInOut.
         kinds: dict[int, list[Any]] = {OUTPUT: [], IN_OUT: []}
@@ -61,11 +52,12 @@ class Rig:
             kind = IN_OUT if hasattr(pin, "sample_input") else OUTPUT
             self._pins[key] = (kind, len(kinds[kind]))
             kinds[kind].append(pin)
-        self.outputs, self.in_outs = (found or [_NoPin()] for found in kinds.values())
+        self.outputs, self.in_outs = (found or [NoPin()] for found in kinds.values())
 
         self.detector, self.trigger = inputs.detector(devices), inputs.trigger(devices)
         self.lock, self.seed = (inputs.status(devices, wires, key) for key in wiring.STATUS_INPUTS)
-        self.rest_words = self.encode(self.beams().safe_state())
+        self.dark_words = self.encode(self.beams().switch_off())
+        self.lit_words = self.encode(self.beams().switch_on())
 
     def beams(self, eom: float = 0.0) -> Beams:
         """The lab's beams on this crate's clock, with the EOM at the frequency `eom`."""
@@ -73,21 +65,25 @@ class Rig:
 
     def encode_shot(self, shot: Shot, eom: float, part: timing.Part = timing.steps) -> Words:
         """The machine words of `shot`, or of a `part` of it, for an EOM that stands at `eom`."""
-        limits.check_tone(self.lab, Tune("dds_eom", eom, self.lab.config.pdh.amplitude))
+        if self.lab.config.wiring.dds_eom:
+            limits.check_tone(self.lab, Tune("dds_eom", eom, self.lab.config.pdh.amplitude))
         return self.encode(timing.sequence(self.lab, shot, eom, self.cycle, part))
 
-    def encode(self, steps: Sequence | Steps) -> Words:
+    def encode(self, steps: Sequence | Iterable[Step]) -> Words:
         """The machine words of `steps`. Nothing else makes any, and every limit is checked here."""
         sequence = steps if isinstance(steps, Sequence) else Sequence(steps, self.cycle)
         limits.check(self.lab, sequence)
         mu, active_low = int(self.cycle_mu), self.lab.config.wiring.active_low
         words: list[int] = []
+        phases = Phases()
         for start, step in zip(sequence.starts, sequence.steps, strict=True):
             if isinstance(step, Switch) and step.wire in self._pins:
                 words += start * mu, *self._pins[step.wire], step.on != (step.wire in active_low)
             elif isinstance(step, Tune):
-                index = self._tuned[step.wire]
-                words += start * mu, TUNE, index, self.channels[index].word(step)
+                channel = self.cards.by_wire[step.wire]
+                turns = phases.offset(step, start * self.cycle, channel.dds.ftw_per_hz)
+                index = self.cards.channels.index(channel)
+                words += start * mu, TUNE, index, channel.word(step, turns)
             elif isinstance(step, Count):
                 words += start * mu, COUNT, 0, step.cycles * mu
         return [int64(word) for word in (*words, sequence.end * mu, END, 0, 0)]
@@ -104,7 +100,7 @@ class Rig:
             elif kind == IN_OUT:
                 self.in_outs[device].set_o(value != 0)
             elif kind == TUNE:
-                self.channels[device].tune(value)
+                self.cards.channels[device].tune(value)
             elif kind == COUNT:
                 self.detector.pmt.gate_rising_mu(value)
 
@@ -112,10 +108,13 @@ class Rig:
     def start(self) -> float:
         """Take the hardware over as it is, and return the EOM's frequency. Breaks real time."""
         self.core.break_realtime()
-        self.rest()
-        for channel in self.channels:
-            channel.set_attenuation()
-        return self.eom.find()
+        self.play(self.dark_words)
+        self.foreign_tone = True
+        eom = self.cards.take_over()
+        self.foreign_tone = False
+        self.core.break_realtime()
+        self.play(self.lit_words)
+        return eom
 
     @kernel
     def await_shot(self) -> None:
@@ -135,7 +134,9 @@ class Rig:
     @kernel
     def rest(self) -> None:
         """The safe state, at the cursor: amplifier, 729 and 854 off, and Doppler cooling on."""
-        self.play(self.rest_words)
+        self.play(self.dark_words)
+        if not self.foreign_tone:  # A beam whose tone is not ours is not for us to switch on.
+            self.play(self.lit_words)
 
     @kernel
     def safe(self) -> None:

@@ -20,12 +20,17 @@ class Switch(NamedTuple):
 
 
 class Tune(NamedTuple):
-    """Give a DDS channel a new tone. `light` is the Rabi frequency or power that it is for."""
+    """Give a DDS channel a new tone. `light` is the Rabi frequency or power that it is for.
+
+    `phase` is in turns of the RF. It counts from where a DDS would be that had played this
+    frequency since the first tone with a phase.
+    """
 
     wire: str
     frequency: float
     amplitude: float
     light: float = 0.0
+    phase: float | None = None
     cycles: int = WRITE
 
 
@@ -68,3 +73,7 @@ class Sequence:
     def on_time(self, wire: str) -> float:
         """How long `wire` is on in all, in seconds."""
         return sum(end - start for start, end in self.pulses(wire))
+
+    def off_before(self, wire: str) -> float:
+        """How long it is until `wire` first comes on, in seconds."""
+        return min((start for start, _ in self.pulses(wire)), default=self.duration)

@@ -14,14 +14,15 @@ Part = Callable[[Shot, Beams, float], Steps]
 
 
 def prepare(shot: Shot, beams: Beams, rest: float = 0.0) -> Steps:
-    """Make the ion cold and pumped. Doppler cooling is `rest` longer, for the amplifier's sake."""
+    """Make the ion cold and pumped. The amplifier has its `rest` during Doppler cooling."""
     yield from beams.detune_854(shot.detunings[0])
     yield from beams.doppler_cool(rest)
     yield from beams.go_dark()
-    yield from _cool(shot, beams)
+    yield from cool(shot, beams)
 
 
-def _cool(shot: Shot, beams: Beams) -> Steps:
+def cool(shot: Shot, beams: Beams) -> Steps:
+    """Optical pumping and sideband cooling."""
     if shot.pump:
         yield from beams.pump(beams.config.pumping.time)
     yield from beams.sideband_cool(shot.schedule, shot.detuning_854 or 0.0)
@@ -34,7 +35,7 @@ def steps(shot: Shot, beams: Beams, rest: float = 0.0) -> Steps:
     if not shot.quench:
         yield from beams.block_854()
     yield from beams.wait(shot.wait)
-    yield from beams.probe(shot.probe)
+    yield from beams.probe(shot.pulses)
     if shot.quench:
         yield from beams.test_854(*shot.quench)
         yield from beams.block_854()
@@ -56,14 +57,15 @@ def sequence(
         return Sequence(part(shot, Beams(lab, eom, shot.detunings, cycle), rest), cycle)
 
     hurried = laid_out(0.0)
-    rest = limits.amplifier_rest(lab, hurried) - lab.config.doppler.time
-    return laid_out(rest) if rest > 0 else hurried
+    rest = limits.amplifier_rest(lab, hurried)
+    enough = min(lab.config.doppler.time, hurried.off_before("amplifier_gate"))
+    return laid_out(rest) if rest > enough else hurried
 
 
 def elapsed_time(lab: Lab, schedule: sim.Schedule) -> float:
     """The time on the clock from the first optical pumping to the end of the last."""
     shot = Shot(tuple(schedule))
-    return Sequence(_cool(shot, Beams(lab, set_point(lab, shot), shot.detunings))).duration
+    return Sequence(cool(shot, Beams(lab, set_point(lab, shot), shot.detunings))).duration
 
 
 def overheads(lab: Lab) -> sim.Hardware:

@@ -5,6 +5,7 @@ level is the DDS amplitude times the attenuator's `transmission`.
 """
 
 import math
+from typing import Literal
 
 from sbc_lab.hardware.steps import Tune
 from sbc_lab.lab import Lab
@@ -27,7 +28,7 @@ def tone_729(lab: Lab, line: str, offset: float, rabi: float) -> Tune:
     laser = lab.config.laser_729
     frequency = laser.centre + (lab.values[line] + offset) / (laser.sign * laser.passes)
     field = max(rabi / lab.values["peak_rabi_729"], 0.0) ** (1 / laser.passes)
-    return Tune("dds_729", frequency, _amplitude(field, laser.saturation, laser), rabi)
+    return Tune("dds_729", frequency, _amplitude(field, lab.values["saturation_729"], laser), rabi)
 
 
 def tone_854(lab: Lab, power: float) -> Tune:
@@ -35,6 +36,25 @@ def tone_854(lab: Lab, power: float) -> Tune:
     laser, field = lab.config.laser_854, math.sqrt(max(power, 0) / lab.values["peak_power_854"])
     amplitude = _amplitude(field, lab.values["saturation_854"], laser)
     return Tune("dds_854", laser.frequency, amplitude, power)
+
+
+def tone_397(lab: Lab, setting: Literal["doppler", "detection", "rescue"]) -> Tune:
+    """One of the 397's three settings."""
+    laser = lab.config.laser_397
+    frequency, amplitude = (getattr(laser, f"{setting}_{x}") for x in ("frequency", "amplitude"))
+    return Tune("dds_397", frequency, amplitude)
+
+
+def steady_tone(lab: Lab, beam: Literal["866", "sigma"]) -> Tune:
+    """The one setting of a beam that has no other."""
+    laser = getattr(lab.config, f"laser_{beam}")
+    return Tune(f"dds_{beam}", laser.frequency, laser.amplitude)
+
+
+def no_tone(lab: Lab, beam: str) -> Tune:
+    """No RF at all."""
+    laser = getattr(lab.config, f"laser_{beam}")
+    return Tune(f"dds_{beam}", (laser.min_frequency + laser.max_frequency) / 2, 0.0)
 
 
 def highest_power_854(lab: Lab) -> float:

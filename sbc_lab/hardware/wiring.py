@@ -1,59 +1,49 @@
 """Which device each key of lab.toml's [wiring] has to name."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 from sbc_lab.errors import InputError, did_you_mean
 from sbc_lab.lab import Lab
-from sbc_lab.lab.config import Config, Wiring
+from sbc_lab.lab.config import BEAMS, Config, Wiring
 from sbc_lab.lab.devices import LAB_KEY, resolve
 
-_DDS, _OUTPUT, _INPUT = ("AD9910",), ("TTLOut", "TTLInOut"), ("TTLInOut",)
-REQUIRED = {
-    "dds_729": _DDS,
-    "dds_854": _DDS,
-    "dds_eom": _DDS,
-    "ttl_397": _OUTPUT,
-    "ttl_866": _OUTPUT,
-    "shutter_854": _OUTPUT,
-    "amplifier_gate": _OUTPUT,
-    "pmt": ("EdgeCounter", "TTLInOut"),
-}
-OPTIONAL = {"lock_status": _INPUT, "seed_present": _INPUT, "line_trigger": _INPUT}
-OUTPUTS = [key for key, kinds in REQUIRED.items() if kinds is _OUTPUT]
+TUNED = [f"dds_{part}" for part in (*BEAMS, "eom")]
+OUTPUTS = [*(f"ttl_{beam}" for beam in BEAMS), "shutter_854", "amplifier_gate"]
 STATUS_INPUTS = ["lock_status", "seed_present"]
+_DRIVERS: dict[str, tuple[str, ...]] = {
+    **dict.fromkeys(TUNED, ("AD9910",)),
+    **dict.fromkeys(OUTPUTS, ("TTLOut", "TTLInOut")),
+    "pmt": ("EdgeCounter", "TTLInOut"),
+    **dict.fromkeys((*STATUS_INPUTS, "line_trigger"), ("TTLInOut",)),
+}
+_REQUIRED = ("dds_729", "dds_854", "pmt")
 _INVERTIBLE = OUTPUTS + STATUS_INPUTS
+_NONE = 'Write "" if the lab has none.'
 
 
 def wired(wiring: Wiring) -> dict[str, str]:
     """The name of each device on the crate, by its key."""
-    return {key: name for key in REQUIRED | OPTIONAL if (name := getattr(wiring, key))}
+    return {key: name for key in _DRIVERS if (name := getattr(wiring, key))}
 
 
 def problems(device_db: Mapping[str, Any], config: Config) -> list[str]:
     """One message for each wire that is missing, of the wrong type, or used twice."""
-    wiring, found = config.wiring, []
+    wiring, found = config.wiring, list(_missing(config))
     wanted: list[tuple[str, str, tuple[str, ...]]]
     wanted = [("core", "core", ("Core",)), ("core_dma", "core_dma", ("CoreDMA",))]
-    for key, kinds in (REQUIRED | OPTIONAL).items():
-        if key in REQUIRED or getattr(wiring, key):
-            wanted.append((f"wiring.{key}", getattr(wiring, key), kinds))
-    wanted += [("wiring.shared_cards", card, ("CPLD",)) for card in wiring.shared_cards]
+    wanted += [(key, name, _DRIVERS[key]) for key, name in wired(wiring).items()]
+    wanted += [("shared_cards", card, ("CPLD",)) for card in wiring.shared_cards]
     users: dict[str, str] = {}
-    for key, name, kinds in wanted:
+    for key, name, drivers in wanted:
         try:
-            own_name, entry = resolve(device_db, name)
-            kind = entry.get("class", entry.get("type"))
-            if kind not in kinds:
-                raise InputError(f"{name} is a {kind}, but has to be a {' or '.join(kinds)}.")
-            claimed = [own_name]
-            if kinds is _DDS:
-                claimed += _dds_switch(device_db, name, entry, _needs_switch(key, config))
-            for device in claimed:
+            for device in _claims(device_db, config, key, name, drivers):
                 if users.setdefault(device, key) != key:
-                    raise InputError(f"{device} is already used by {users[device]}.")
+                    raise InputError(
+                        f"{device} is already used by wiring.{users[device]}. Name another device."
+                    )
         except InputError as error:
-            found.append(f"{key}: {error}")
+            found.append(f"{'' if key.startswith('core') else 'wiring.'}{key}: {error}")
     if wiring.power_meter:
         try:
             resolve(device_db, wiring.power_meter)
@@ -67,23 +57,78 @@ def problems(device_db: Mapping[str, Any], config: Config) -> list[str]:
     return found
 
 
-def _needs_switch(key: str, config: Config) -> bool:
-    by_rf = config.laser_854.switch == "rf"
-    return key == "wiring.dds_729" or (key == "wiring.dds_854" and by_rf)
+def _missing(config: Config) -> Iterator[str]:
+    wires = wired(config.wiring)
+    for key in _REQUIRED:
+        if key not in wires:
+            yield f"wiring.{key}: is empty, but every lab needs it. Name its {_either(key)}."
+    for beam in ("397", "866", "sigma")[: 3 if config.pumping.method == "sigma" else 2]:
+        if not {f"ttl_{beam}", f"dds_{beam}"} & wires.keys():
+            other = ', or set pumping.method = "729"' if beam == "sigma" else ""
+            yield (
+                f"wiring.ttl_{beam}: is empty. Name the beam's TTL here, or its AD9910 in "
+                f"wiring.dds_{beam}{other}."
+            )
+    if config.laser_854.switch == "shutter" and "shutter_854" not in wires:
+        yield 'wiring.shutter_854: is empty. Name the shutter, or set laser_854.switch = "rf".'
 
 
-def _dds_switch(
-    device_db: Mapping[str, Any], name: str, entry: Mapping[str, Any], needed: bool
-) -> list[str]:
-    arguments = entry.get("arguments", {})
+def _either(key: str) -> str:
+    return " or ".join(_DRIVERS[key])
+
+
+def _claims(
+    device_db: Mapping[str, Any], config: Config, key: str, name: str, drivers: tuple[str, ...]
+) -> Iterator[str]:
+    """The devices that one key takes up, if it is right."""
+    part = key.partition("_")[2]
+    try:
+        own_name, entry = resolve(device_db, name)
+    except InputError as error:
+        if key in ("ttl_397", "ttl_866"):
+            raise InputError(
+                f"{error} If the {part} is on an AD9910, name that in wiring.dds_{part}, and "
+                'write "" here.'
+            ) from None
+        optional = key in _DRIVERS and key not in _REQUIRED
+        raise InputError(f"{error} {_NONE}" if optional else str(error)) from None
+    driver, arguments = entry.get("class", entry.get("type")), entry.get("arguments", {})
+    if driver not in drivers:
+        remedy = _instead(device_db, key, own_name, entry)
+        raise InputError(f"{name} is a {driver}, but has to be a {' or '.join(drivers)}.{remedy}")
+    yield own_name
+    if key not in TUNED:
+        return
     cpld = resolve(device_db, arguments.get("cpld_device", f"the CPLD of {name}"))[1]
     if not cpld.get("arguments", {}).get("io_update_device"):
         raise InputError(f"the CPLD of {name} has no io_update_device, which timed writes need.")
+    by_shutter = part == "854" and config.laser_854.switch == "shutter"
     if arguments.get("sw_device"):
-        return [resolve(device_db, arguments["sw_device"])[0]]
-    if needed:
-        raise InputError(f"{name} has no sw_device. Its RF switch has to be on a TTL.")
-    return []
+        yield resolve(device_db, arguments["sw_device"])[0]
+    elif not (part == "eom" or by_shutter or getattr(config.wiring, f"ttl_{part}")):
+        raise InputError(
+            f"{name} has no sw_device, so nothing switches the beam. Add its RF switch's TTL to "
+            f"device_db.py, or name another switch in wiring.ttl_{part}."
+        )
+
+
+def _instead(device_db: Mapping[str, Any], key: str, name: str, entry: Mapping[str, Any]) -> str:
+    """What would work, where a DDS channel and a TTL have been mixed up."""
+    part, choices = key.partition("_")[2], []
+    if key in OUTPUTS and entry.get("class") == "AD9910":
+        if key.startswith("ttl_"):
+            choices.append(f'move it to wiring.dds_{part} and write "" here')
+        if switch := entry.get("arguments", {}).get("sw_device"):
+            choices.append(f"name its RF switch, {switch}, to leave its tone alone")
+    elif key in TUNED:
+        choices += [
+            f"name the channel that it switches, {channel}"
+            for channel, other in device_db.items()
+            if isinstance(other, dict) and other.get("arguments", {}).get("sw_device") == name
+        ]
+        if part in ("397", "866", "sigma") and entry.get("class") in _DRIVERS[f"ttl_{part}"]:
+            choices.append(f'move it to wiring.ttl_{part} and write "" here')
+    return f" You can {', or '.join(choices)}." if choices else ""
 
 
 def find_lab(environment: Any) -> Lab:

@@ -41,8 +41,9 @@ Duration = Annotated[float, quantity("s", 1e-7, 0.1)]
 Fraction = Annotated[float, quantity("", 0, 1)]
 Age = Annotated[float, quantity("s", 1, 1e8)]
 
+BEAMS = ("729", "854", "397", "866", "sigma")
 # A key of [wiring] → the table that has that part's limits.
-LIMITED_PARTS = {f"dds_{beam}": f"laser_{beam}" for beam in ("729", "854", "397", "866", "sigma")}
+LIMITED_PARTS = {f"dds_{beam}": f"laser_{beam}" for beam in BEAMS}
 LIMITED_PARTS |= {"dds_eom": "pdh", "amplifier_gate": "amplifier"}
 
 

@@ -6,11 +6,18 @@ import sys
 from pathlib import Path
 from typing import Any
 
-from sbc_lab.errors import InputError
+from sbc_lab.errors import InputError, did_you_mean
 
 _PACKAGE = Path(__file__).parents[1]
 # A wheel carries the example inside the package; a checkout is the example itself.
 EXAMPLE = _PACKAGE / "example" if (_PACKAGE / "example").is_dir() else _PACKAGE.parent
+EXAMPLES = ("paper", "surface", "pair")
+_PATTERNS = (
+    "device_db.py",
+    "repository/*/*.py",
+    "calibrations/*.toml",
+    "calibrations/schedules/*.toml",
+)
 
 
 def is_lab(folder: Path) -> bool:
@@ -18,23 +25,25 @@ def is_lab(folder: Path) -> bool:
     return (folder / "calibrations" / "lab.toml").is_file()
 
 
-def create(folder: Path) -> None:
-    """Copy the example lab into `folder`, without its records. No file is ever replaced."""
-    patterns = (
-        "device_db.py",
-        "repository/*/*.py",
-        "calibrations/*.toml",
-        "calibrations/schedules/*.toml",
-    )
-    files = [path.relative_to(EXAMPLE) for glob in patterns for path in sorted(EXAMPLE.glob(glob))]
+def create(folder: Path, example: str = "paper") -> None:
+    """Copy an example lab into `folder`, without its records. No file is ever replaced."""
+    if example.lower() not in EXAMPLES:
+        raise InputError(f"--example: {example!r} is unknown. {did_you_mean(example, EXAMPLES)}")
+    # Another example is the paper's lab, with the files that it has of its own.
+    files = {
+        path.relative_to(root): path
+        for root in (EXAMPLE, EXAMPLE / "examples" / example.lower())
+        for pattern in _PATTERNS
+        for path in sorted(root.glob(pattern))
+    }
     for file in files:
         if (folder / file).exists():
             raise InputError(f"{folder / file}: exists already. Choose a new or empty folder.")
     try:
         (folder / "calibrations" / "records").mkdir(parents=True, exist_ok=True)
-        for file in files:
+        for file, source in files.items():
             (folder / file).parent.mkdir(parents=True, exist_ok=True)
-            shutil.copyfile(EXAMPLE / file, folder / file)
+            shutil.copyfile(source, folder / file)
     except OSError as error:
         raise InputError(f"{folder}: cannot be written ({error.strerror}).") from None
 

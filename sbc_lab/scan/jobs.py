@@ -29,9 +29,9 @@ def points(player: Player, sweep: Sweep, threshold: float, interrupted: Callable
     rig, doppler = player.rig, player.rig.lab.config.doppler
     beams, discarded = rig.beams(player.eom), 0
 
-    def fluorescence(extra: float) -> Generator[Job, list[int32], float]:
+    def fluorescence(rescue: float) -> Generator[Job, list[int32], float]:
         lit = rig.beams()
-        cooling = rig.encode(chain(lit.doppler_cool(extra), lit.block_854()))
+        cooling = rig.encode(chain(lit.doppler_cool(rescue=rescue), lit.block_854()))
         counts = yield Job(cooling, (rig.encode(lit.detect()),), _FLUORESCENCE_GATES)
         return float(np.mean(counts))
 

@@ -21,8 +21,7 @@ def motion_at_probe(lab: Lab, schedule: sim.Schedule) -> Array:
 def excitation(lab: Lab, populations: Array, probe: Probe) -> float:
     """The chance that `probe` shelves the ion, off-resonant excitation included."""
     apparatus = lab.apparatus
-    rabi, shift, time = probe.settings(apparatus)
-    detuning = probe.order * apparatus.mode_frequency + shift
+    rabi, detuning, time = probe.from_carrier(apparatus)
     _, shelved = sim.light.pulse(
         apparatus, populations, np.zeros_like(populations), rabi=rabi, detuning=detuning, time=time
     )

@@ -58,7 +58,8 @@ def _kernels(kind: type) -> dict[str, Any]:
 
 def compiler_database(session: Session) -> dict[str, Any]:
     """The real drivers on a core with no address. Whatever could open a connection is replaced."""
-    database = realize(session.device_db)
+    # The lab stays virtual: nothing is driven, so its limits need not have been checked yet.
+    database = realize(session.device_db) | {LAB_KEY: session.device_db[LAB_KEY]}
     for name, entry in database.items():
         if name == LAB_KEY or not isinstance(entry, dict) or entry.get("type", "dummy") == "dummy":
             continue

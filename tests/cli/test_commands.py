@@ -121,7 +121,7 @@ def test_check_names_a_schedule_that_breaks_a_limit(cli, lab_folder, monkeypatch
 
 def test_check_warns_of_each_limit_that_lab_toml_leaves_out(cli, lab_folder, monkeypatch):
     monkeypatch.setattr(offline, "has_artiq", lambda: False)
-    assert "warning" not in cli("check", "--lab", lab_folder).err
+    assert "warning" not in cli("check", "--lab", lab_folder, "--set", "limits.checked=true").err
     path = lab_folder / "calibrations/lab.toml"
     text = re.sub(r"\[amplifier\][^[]*", "", path.read_text("utf-8"))
     path.write_text(text.replace('max_power = "300 uW"', ""), "utf-8")

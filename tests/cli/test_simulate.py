@@ -34,7 +34,8 @@ def test_json_holds_the_prediction(simulate):
 
 def test_the_default_is_realistic_and_takes_settings(simulate):
     result = simulate(STEADY.format("1.2ms", "0.9MHz"), "--set", "mode.initial_nbar=3", "--json")
-    assert json.loads(result.out)["ground"] == pytest.approx(0.9942, abs=1e-3)
+    heating = 11.4 * 286e-6  # Until the probe: the last pumping, and the shutter's closing.
+    assert json.loads(result.out)["ground"] == pytest.approx(0.9942 - heating, abs=1e-3)
 
 
 def test_the_table_shows_both_temperatures_and_the_cutoff(simulate):

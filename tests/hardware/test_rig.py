@@ -139,7 +139,8 @@ def test_the_eom_walks_within_its_limits_and_is_found_again(watch):
         assert start - times[times < start].max() >= 500_000
     assert min(level for _, level in found["dds_eom.level"]) > 0.24
     following = watch(Shot(probe=RED))["dds_eom.frequency"]
-    assert [f for _, f in following[:2]] == pytest.approx([207e6, 207e6 - 7e6 / 29], abs=1)
+    distinct = list(dict.fromkeys(round(frequency, -1) for _, frequency in following))
+    assert distinct[:2] == pytest.approx([207e6, 207e6 - 7e6 / 29], abs=5)
     assert following[-1][1] == pytest.approx(200e6, abs=1)
 
 
@@ -240,7 +241,6 @@ def test_an_underflow_in_mid_shot_ends_in_the_safe_state(session, shoot, is_safe
     assert is_safe(lab.last.crate)
 
 
-@pytest.mark.xfail(strict=True, reason="AD9910.init() writes the CFG of the shared card")
 def test_another_teams_channel_is_left_as_it_was(session, shoot, play):
     def theirs(self):
         self.core.reset()

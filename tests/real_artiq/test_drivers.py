@@ -47,7 +47,7 @@ def through_the_real_drivers(lab, monkeypatch):
             lambda target, data: events.append((now_mu(), target >> 8, target & 255, int(data))),
         )
     with lab.worker(OneShot, {}, compiler_database(lab)) as (experiment, _, _):
-        assert type(experiment.rig.channels[0].dds).__module__ == "artiq.coredevice.ad9910"
+        assert type(experiment.rig.cards.channels[0].dds).__module__ == "artiq.coredevice.ad9910"
         experiment.core.comm.close = lambda: None
         # The interpreter only follows the calls: every event and delay is the real driver's.
         return Interpreter(idle).callee(experiment.run, "the test")(), events

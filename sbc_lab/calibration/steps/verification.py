@@ -9,7 +9,7 @@ from sbc_lab.calibration.step import (
     Measured,
     Step,
 )
-from sbc_lab.scan import Axis, Recipe, Scan, prediction, sidebands
+from sbc_lab.scan import Axis, Probe, Recipe, Scan, prediction, sidebands
 from sbc_lab.schedules import write_schedule
 
 # What state preparation and read-out may add to shot noise before a verification fails.
@@ -37,7 +37,7 @@ class Verification(Step):
         motion = prediction.motion_at_probe(lab, schedule)
         figures = {"predicted_ground": float(motion[0])}
         for colour, shot in both.items():
-            assert shot.probe
+            assert isinstance(shot.probe, Probe)
             measured, predicted = sweep.y[colour][0], prediction.excitation(lab, motion, shot.probe)
             figures |= {colour: float(measured), f"predicted_{colour}": predicted}
             scan.results.set(f"{sweep.scope}predicted_{colour}", predicted)
