@@ -22,6 +22,7 @@ from artiq.experiment import EnvExperiment, kernel  # noqa: E402
 
 from sbc_lab.hardware.beams import Beams  # noqa: E402
 from sbc_lab.scan import Axis, Scan  # noqa: E402
+from sbc_lab.virtual.database import missing  # noqa: E402
 from sbc_lab.virtual.session import Session  # noqa: E402
 
 
@@ -35,6 +36,8 @@ def pytest_collection_modifyitems(items):
     for item in items:
         if item.get_closest_marker("artiq") and not offline.has_artiq():
             item.add_marker(pytest.mark.skip(reason="needs real ARTIQ, which is not installed"))
+        if item.get_closest_marker("emulator") and missing():
+            item.add_marker(pytest.mark.skip(reason=f"needs {missing()}"))
 
 
 @pytest.fixture(autouse=True)

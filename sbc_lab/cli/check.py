@@ -18,6 +18,7 @@ def command(
 ) -> None:
     """Check the wiring, play every schedule on the virtual crate, and compile every kernel.
 
+    Where it can, it also runs the compiled standard cooling on the emulated core.
     Exits 2 if the wiring or a schedule is wrong, and 1 if a kernel does not compile.
     """
     session = common.open_session(lab, settings, seed)
@@ -27,7 +28,7 @@ def command(
     from sbc_lab.lab.folder import read_device_db
     from sbc_lab.lab.graph import unwarned
     from sbc_lab.virtual.compiling import Compiler
-    from sbc_lab.virtual.database import realize
+    from sbc_lab.virtual.database import missing, realize
     from sbc_lab.virtual.rehearsal import rehearse
 
     problems = wiring.problems(realize(session.device_db), opened.config)
@@ -54,6 +55,16 @@ def command(
     else:
         skipped = len(kernels) - compiled - len(failed)
         summary = f"{compiled} kernels compiled, {len(failed)} failed, {skipped} skipped."
+    emulated = None
+    if absent := missing():
+        emulation = f"Nothing was emulated. That needs {absent}"
+    elif problems or any(played.values()) or any(".Player." in kernel.name for kernel in failed):
+        emulation = "Nothing was emulated: the standard cooling has to play and compile first."
+    else:
+        name, fault = next(rehearse(opened, common.scratch_folder(), "emulated"))
+        faults += [f"{name}, on the emulated core: {fault}"] if fault else []
+        emulated = not fault
+        emulation = f"Emulated core: the compiled cooling {'fails' if fault else 'plays cleanly'}."
     if opened.config.limits.checked is False:
         common.warn(f"lab.toml: {limits.UNCHECKED}")
     if warning := limits.unstated(opened):
@@ -71,6 +82,7 @@ def command(
                 "played": [name for name, fault in played.items() if not fault],
                 "compiled": compiled,
                 "kernels": [asdict(kernel) for kernel in kernels],
+                "emulated": emulated,
                 "summary": summary,
             }
         )
@@ -79,5 +91,6 @@ def command(
         clean = sum(not fault for fault in played.values())
         typer.echo(f"Limits and timing: {clean} of {len(played)} schedules play cleanly.")
         typer.echo(summary)
+        typer.echo(emulation)
     if faults or failed:
         raise typer.Exit(2 if faults else 1)

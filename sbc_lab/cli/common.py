@@ -171,6 +171,7 @@ def open_session(
     settings: Sequence[str] | None,
     seed: int | None,
     calibrations: Path | None = None,
+    core: str = "interpreted",
 ) -> "Session":
     """The virtual lab that the common options mean, ready to run experiments."""
     from sbc_lab import offline
@@ -182,4 +183,4 @@ def open_session(
     offline.install()
     from sbc_lab.virtual.session import Session
 
-    return Session(root, overrides, seed, calibrations)
+    return Session(root, overrides, seed, calibrations, core)

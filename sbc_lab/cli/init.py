@@ -17,7 +17,7 @@ def command(
     seed: common.SeedOption = None,
     as_json: common.JsonOption = False,
 ) -> None:
-    """Write device_db.py, repository/ and calibrations/ into a folder. No file is replaced."""
+    """Write device_db.py, repository/, calibrations/ and tests/. No file is replaced."""
     from sbc_lab.lab import folder
 
     if lab or settings:

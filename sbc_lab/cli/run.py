@@ -27,6 +27,13 @@ def command(
     hdf5: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Save the datasets, as a master would.")
     ] = None,
+    core: Annotated[
+        str,
+        typer.Option(
+            metavar="interpreted|emulated",
+            help="Run kernels as Python, or compile them and emulate the crate's processor.",
+        ),
+    ] = "interpreted",
     lab: common.LabOption = None,
     settings: common.SetOption = None,
     seed: common.SeedOption = None,
@@ -45,7 +52,7 @@ def command(
         if path and (path.is_dir() or not path.parent.is_dir()):
             raise InputError(f"{option}: {path} must name a file in a folder that exists.")
 
-    session = common.open_session(lab, settings, seed)
+    session = common.open_session(lab, settings, seed, core=core.strip().lower())
     scope: Any = [] if vcd else None
     try:
         with redirect_stdout(sys.stderr if as_json else sys.stdout):
@@ -53,8 +60,11 @@ def command(
     except (InputError, LabError):
         raise
     except Exception as error:
+        if type(error).__name__ == "CompileError":  # The compiler has printed its reasons.
+            raise LabError(f"{experiment}: a kernel does not compile.") from error
         if not type(error).__name__.startswith(("RTIO", "DMA")):
-            traceback.print_exc()  # A fault in someone's own experiment: show where.
+            # A fault in someone's own experiment: show where.
+            typer.echo(getattr(error, "artiq_core_exception", traceback.format_exc()), err=True)
         raise LabError(f"{type(error).__name__}: {error}") from error
     finally:
         # What was played before a failure is what one most wants to look at.

@@ -12,6 +12,7 @@ _PACKAGE = Path(__file__).parents[1]
 # A wheel carries the example inside the package; a checkout is the example itself.
 EXAMPLE = _PACKAGE / "example" if (_PACKAGE / "example").is_dir() else _PACKAGE.parent
 EXAMPLES = ("paper", "surface", "pair")
+_TEMPLATES = Path(__file__).with_name("templates")  # A first test, for every new lab.
 _PATTERNS = (
     "device_db.py",
     "repository/*/*.py",
@@ -36,6 +37,8 @@ def create(folder: Path, example: str = "paper") -> None:
         for pattern in _PATTERNS
         for path in sorted(root.glob(pattern))
     }
+    for template in sorted(_TEMPLATES.rglob("*.in")):
+        files[template.relative_to(_TEMPLATES).with_suffix("")] = template
     for file in files:
         if (folder / file).exists():
             raise InputError(f"{folder / file}: exists already. Choose a new or empty folder.")

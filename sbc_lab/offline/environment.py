@@ -113,6 +113,10 @@ class HasEnvironment:
     def mutate_dataset(self, key: str, index: int, value: Any) -> None:
         self.__datasets.mutate(key, index, value)
 
+    @rpc(flags={"async"})
+    def append_to_dataset(self, key: str, value: Any) -> None:
+        self.__datasets.get(key, False).append(value)
+
     def get_dataset(self, key: str, default: Any = KeyError, archive: bool = True) -> Any:
         try:
             return self.__datasets.get(key, archive)

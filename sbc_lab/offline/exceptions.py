@@ -1,6 +1,6 @@
 """What a core device raises."""
 
-__all__ = ["DMAError", "RTIOOverflow", "RTIOUnderflow"]
+__all__ = ["CacheError", "DMAError", "RTIOOverflow", "RTIOUnderflow"]
 
 
 class RTIOUnderflow(Exception):
@@ -9,6 +9,10 @@ class RTIOUnderflow(Exception):
 
 class RTIOOverflow(Exception):
     """An input FIFO was not read in time."""
+
+
+class CacheError(Exception):
+    """A row of the cache was replaced while the kernel was using it."""
 
 
 class DMAError(Exception):

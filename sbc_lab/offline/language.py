@@ -1,14 +1,24 @@
 """The kernel language: decorators, the time cursor, units and exceptions."""
 
-from collections.abc import Callable, Collection
-from dataclasses import dataclass
+import textwrap
+from collections.abc import Callable, Collection, Iterable
+from dataclasses import dataclass, replace
 from functools import partial, wraps
 from typing import Any
 
 from sbc_lab.offline.exceptions import RTIOOverflow, RTIOUnderflow
 
 __all__ = [
-    *("kernel", "portable", "rpc", "host_only", "set_time_manager"),
+    *(
+        "kernel",
+        "portable",
+        "rpc",
+        "syscall",
+        "host_only",
+        "kernel_from_string",
+        "set_time_manager",
+    ),
+    *("TNone", "TBool", "TInt32", "TInt64", "TFloat", "TStr", "TList", "TArray", "TTuple"),
     *("now_mu", "at_mu", "delay_mu", "delay", "parallel", "sequential"),
     "RTIOOverflow",
     "RTIOUnderflow",
@@ -21,6 +31,16 @@ Hz, kHz, MHz = 1.0, 1e3, 1e6
 W, mW, uW = 1.0, 1e-3, 1e-6
 dB = 1.0
 
+# Types for annotations, which only the compiler reads.
+TNone, TBool, TInt32, TInt64, TFloat, TStr = None, bool, int, int, float, str
+
+
+def TList(*elements: Any, **shape: Any) -> type:
+    return list
+
+
+TArray = TTuple = TList
+
 
 class TerminationRequested(Exception):
     """Raised by ``scheduler.pause()`` when someone has asked the experiment to stop."""
@@ -28,7 +48,7 @@ class TerminationRequested(Exception):
 
 @dataclass(frozen=True)
 class _Marks:
-    function: Callable[..., Any]
+    function: Callable[..., Any] | str
     flags: Collection[str] = ()
     core_name: str | None = None
     portable: bool = False
@@ -68,6 +88,24 @@ def rpc(function: Any = None, flags: Collection[str] = ()) -> Any:
 def host_only(function: Any) -> Any:
     """Marks a function that no kernel may call."""
     return _mark(function, forbidden=True)
+
+
+def syscall(function: Any = None, flags: Collection[str] = ()) -> Any:
+    """Marks a function of the firmware, which only a compiled kernel can call."""
+    return host_only(function) if callable(function) else host_only
+
+
+def kernel_from_string(
+    parameters: Iterable[str | tuple[str, str]], body_code: str, decorator: Any = kernel
+) -> Any:
+    """A kernel from its source. A parameter is a name, or a name and its type."""
+    names = ", ".join(p if isinstance(p, str) else p[0] for p in parameters)
+    source = f"def from_string({names}):\n{textwrap.indent(body_code, '    ')}"
+    made: dict[str, Any] = {}
+    exec(source, made)
+    function = decorator(made["from_string"])
+    function.artiq_embedded = replace(function.artiq_embedded, function=source)
+    return function
 
 
 _cursor: Any = None

@@ -14,6 +14,7 @@ import numpy as np
 
 from sbc_lab.errors import LabError
 from sbc_lab.lab.devices import LAB_KEY, resolve
+from sbc_lab.virtual.cores import kernels
 from sbc_lab.virtual.database import realize
 from sbc_lab.virtual.session import Session, load_experiments, repository_files
 
@@ -47,15 +48,6 @@ class Disconnected:
         return refuse
 
 
-def _kernels(kind: type) -> dict[str, Any]:
-    members = {k: v for base in reversed(kind.__mro__) for k, v in vars(base).items()}
-    return {
-        name: member
-        for name, member in members.items()
-        if getattr(getattr(member, "artiq_embedded", None), "core_name", None)
-    }
-
-
 def compiler_database(session: Session) -> dict[str, Any]:
     """The real drivers on a core with no address. Whatever could open a connection is replaced."""
     # The lab stays virtual: nothing is driven, so its limits need not have been checked yet.
@@ -78,7 +70,7 @@ def compiler_database(session: Session) -> dict[str, Any]:
 
 def _is_host_side(entry: dict[str, Any]) -> bool:
     try:
-        return not _kernels(getattr(importlib.import_module(entry["module"]), entry["class"]))
+        return not kernels(getattr(importlib.import_module(entry["module"]), entry["class"]))
     except Exception:
         return False  # It fails again, by name, in the experiment that asks for it.
 
@@ -109,7 +101,7 @@ def _holders(thing: Any, seen: set[int]) -> Iterator[Any]:
             yield from _holders(child, seen)
     for value in list(vars(thing).values()):
         own = not type(value).__module__.startswith(("artiq.", "sbc_lab."))
-        if own and id(value) not in seen and _kernels(type(value)) and hasattr(value, "core"):
+        if own and id(value) not in seen and kernels(type(value)) and hasattr(value, "core"):
             yield from _holders(value, seen)
 
 
@@ -154,9 +146,9 @@ class Compiler:
             return [p for p in parameters if p.default is p.empty]
 
         # Entry points come first: they give types to the kernels that they call.
-        kernels = _kernels(type(holder))
-        for name in sorted(kernels, key=lambda name: (name != "run", len(needs(kernels[name])))):
-            kernel, outcome = kernels[name], ("compiled", "")
+        found = kernels(type(holder))
+        for name in sorted(found, key=lambda name: (name != "run", len(needs(found[name])))):
+            kernel, outcome = found[name], ("compiled", "")
             if kernel not in reached:
                 try:
                     arguments = [_example(parameter.annotation) for parameter in needs(kernel)]
@@ -187,6 +179,6 @@ class Compiler:
 
 def _assigned_on_the_host(kind: type, attribute: str) -> bool:
     methods = dict(inspect.getmembers(kind, inspect.isfunction))
-    late = methods.keys() - _kernels(kind).keys() - {"build", "prepare"}
+    late = methods.keys() - kernels(kind).keys() - {"build", "prepare"}
     pattern = re.compile(rf"self\.{attribute}\s*=[^=]")
     return any(pattern.search(inspect.getsource(methods[name])) for name in late)

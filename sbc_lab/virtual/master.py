@@ -21,7 +21,7 @@ class Scheduler:
         self.rid = self._last_rid = self._last_rid + 1
         self.expid = {"class_name": class_name, "arguments": arguments}
 
-    def check_pause(self) -> bool:
+    def check_pause(self, rid: int | None = None) -> bool:
         return False
 
     def pause(self) -> None:

@@ -12,14 +12,16 @@ from sbc_lab.scan import Axis, Recipe, Scan, sidebands
 from sbc_lab.virtual.session import Session
 
 
-def rehearse(lab: Lab, scratch: Path) -> Iterator[tuple[str, str]]:
+def rehearse(lab: Lab, scratch: Path, core: str = "interpreted") -> Iterator[tuple[str, str]]:
     """Yields each schedule's name, and what went wrong with it or else "".
 
-    The shots use `lab`'s own calibrations, real or virtual, on a CPU of half the usual speed.
+    The standard cooling comes first. The shots use `lab`'s own calibrations, real or virtual, on a
+    CPU of half the usual speed.
     """
     shutil.copyfile(lab.folder / "lab.toml", scratch / "lab.toml")
     overrides = {k: v for k, v in lab.overrides.items() if not k.startswith("virtual.")}
-    session = Session(lab.folder.parent, overrides | {"virtual.cpu_cost": 2}, calibrations=scratch)
+    overrides |= {"virtual.cpu_cost": 2}
+    session = Session(lab.folder.parent, overrides, calibrations=scratch, core=core)
     recipes = {"the standard cooling": Recipe()}
     for file in sorted((lab.folder / "schedules").glob("*.toml")):
         recipes[f"schedules/{file.name}"] = Recipe("file", file=file.name)

@@ -75,12 +75,13 @@ class Session:
         overrides: Mapping[str, Any] | None = None,
         seed: int | None = None,
         calibrations: Path | None = None,
+        core: str = "interpreted",
     ) -> None:
         self.root = root
         self.calibrations = calibrations or root / "calibrations"
         arguments = {"folder": str(self.calibrations), "overrides": overrides, "seed": seed}
         lab = {"type": "local", "module": "sbc_lab.lab", "class": "Lab", "arguments": arguments}
-        self.device_db = virtualize(read_device_db(root) | {LAB_KEY: lab})
+        self.device_db = virtualize(read_device_db(root) | {LAB_KEY: lab}, core)
         self.scheduler = Scheduler()
         self.datasets = Datasets()
         self.applets = Applets()

@@ -1,23 +1,30 @@
 """The virtual crate as a kernel meets it: a cursor, a CPU that takes time, outputs and inputs."""
 
+import itertools
+import logging
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+from artiq.coredevice.exceptions import CacheError, DMAError
 from artiq.experiment import RTIOOverflow
 
-from sbc_lab.errors import LabError
+from sbc_lab.errors import InputError, LabError
+from sbc_lab.lab.devices import LAB_KEY
 from sbc_lab.virtual.crate.bench import Bench
 from sbc_lab.virtual.crate.electronics import Electronics
-from sbc_lab.virtual.crate.events import CYCLE, Costs, Event
+from sbc_lab.virtual.crate.events import CYCLE, INTERPRETED, Costs, Event
 from sbc_lab.virtual.crate.lanes import Burst, Lanes, summarise
 from sbc_lab.virtual.crate.timeline import Block, Timeline
 from sbc_lab.virtual.ion.truth import warn_if_another_apparatus
 from sbc_lab.virtual.lab import VirtualLab
 
+logger = logging.getLogger(__name__)
+
 INPUT_DEPTH = 64
+_MOST_SAVED = 100_000  # Numbers in the cache, which virtual_state.json has room for.
 _MOST_PENDING = 4096
 
 
@@ -60,6 +67,7 @@ class Recording:
 
     events: list[Event] = field(default_factory=list)
     duration: int = 0
+    number: int = field(default_factory=itertools.count(1).__next__)
     parts: list[Event | Block] = field(default_factory=list)
     bursts: dict[int, Burst | None] = field(default_factory=dict)
 
@@ -67,13 +75,17 @@ class Recording:
 class Crate:
     """One crate. With a `lab`, an optical table hangs on it, and its state outlives the process."""
 
-    def __init__(self, device_db: Mapping[str, Any], lab: VirtualLab | None) -> None:
+    def __init__(
+        self, device_db: Mapping[str, Any], lab: VirtualLab | None, costs: Costs = INTERPRETED
+    ) -> None:
         self.lab = lab
         self.cursor = Cursor()
-        self.costs = Costs().scaled(lab.truth.cpu_cost if lab else 1.0)
-        self.site = "the host"
+        self.costs = costs.scaled(lab.truth.cpu_cost if lab else 1.0)
+        self.site: object = "the host"
         self.compilations = 0
         self.recording: Recording | None = None
+        self.traces: dict[str, Recording] = {}
+        self.cache: dict[str, list[int]] = {}
         self.electronics = Electronics(device_db)
         self.lanes = Lanes(self.electronics.names)
         self.bench = None
@@ -87,6 +99,16 @@ class Crate:
             self.bench.switch_on()
         self.timeline = Timeline(self.electronics, self.bench)
         self._serial: str | None = None
+        self._recording_name = ""
+        self._borrowed: set[str] = set()
+
+    @classmethod
+    def of(cls, dmgr: Any, ref_period: float, ref_multiplier: int, costs: Costs) -> "Crate":
+        """The crate of a core driver with these arguments."""
+        if (ref_period, ref_multiplier) != (1e-9, CYCLE):
+            raise InputError("device_db.py: core: the virtual crate only has a 125 MHz RTIO clock.")
+        device_db = dmgr.get_device_db()
+        return cls(device_db, dmgr.get(LAB_KEY) if LAB_KEY in device_db else None, costs)
 
     def start_kernel(self, precompiled: bool = False) -> None:
         """Catch up with what other processes have done, and load a kernel."""
@@ -95,6 +117,7 @@ class Crate:
             lab.refresh()
             if lab.state["serial"] != self._serial:
                 self.electronics.state.update(lab.state.get("electronics", {}))
+                self.cache = lab.state.get("cache", {})
                 self.lanes.wall = round(lab.state["elapsed"] * 1e9)
                 bench.resume(self.lanes.wall, lab.state)
                 scope = self.timeline.scope
@@ -109,6 +132,8 @@ class Crate:
     def end_kernel(self) -> None:
         """Return to the host. Queued events go on being played."""
         self.spend(self.costs.precompiled // 2)
+        self.recording = None
+        self._borrowed.clear()
         try:
             self.catch_up()
         finally:
@@ -116,10 +141,19 @@ class Crate:
                 self.lab.save(
                     elapsed=self.lanes.wall * 1e-9,
                     electronics=self.electronics.state,
+                    cache=self._lasting_cache(),
                     kernels=self.lab.state.get("kernels", 0) + 1,
                     **self.bench.remembered(),
                 )
                 self._serial = self.lab.state["serial"]
+
+    def _lasting_cache(self) -> dict[str, list[int]]:
+        if sum(map(len, self.cache.values())) <= _MOST_SAVED:
+            return {key: [int(number) for number in row] for key, row in self.cache.items()}
+        logger.warning(
+            "The core's cache has over %d numbers, so the next run will find it empty.", _MOST_SAVED
+        )
+        return {}
 
     def drain(self) -> None:
         """Wait for the events that the last kernel has left in the lanes."""
@@ -130,6 +164,10 @@ class Crate:
     def spend(self, duration: int) -> None:
         """Let the wall clock run while the CPU is busy."""
         self.lanes.wall += duration
+
+    def counter(self) -> int:
+        """The RTIO counter, which counts whole cycles."""
+        return self.lanes.wall & -CYCLE
 
     def wait_until(self, time: int) -> None:
         """Let the wall clock reach `time`."""
@@ -159,9 +197,41 @@ class Crate:
         if len(self.timeline.pending) > _MOST_PENDING:
             self.catch_up()
 
-    def play(self, recording: Recording) -> None:
-        """Submit a DMA trace at the cursor. The CPU waits until all of it is in the lanes."""
-        start, cost = self.cursor.now, self.costs.dma_event
+    def borrow(self, key: str) -> list[int]:
+        """A row of the cache, which the kernel may then change but not replace."""
+        self._borrowed |= {key} & self.cache.keys()
+        return self.cache.get(key, [])
+
+    def put(self, key: str, row: list[int]) -> None:
+        """Replace a row of the cache."""
+        if key in self._borrowed:
+            raise CacheError(
+                f"The cache row {key!r} is busy, at {self.site}: this kernel has read it"
+            )
+        self.cache[key] = list(row)
+
+    def start_recording(self, name: str) -> None:
+        """From now on, events go into a DMA trace."""
+        if self.recording:
+            raise DMAError(f"DMA is already recording, at {self.site}")
+        self.recording, self._recording_name = Recording(), name
+
+    def stop_recording(self, duration: int) -> None:
+        """Keep the trace under its name."""
+        if not self.recording:
+            raise DMAError(f"DMA is not recording, at {self.site}")
+        self.recording.duration = duration
+        self.traces[self._recording_name], self.recording = self.recording, None
+
+    def trace(self, name: str) -> Recording:
+        """A DMA trace that has been recorded."""
+        if name not in self.traces:
+            raise DMAError(f"There is no DMA trace {name!r}, at {self.site}")
+        return self.traces[name]
+
+    def play(self, recording: Recording, start: int) -> None:
+        """Submit a DMA trace. The CPU waits until all of it is in the lanes."""
+        cost = self.costs.dma_event
         self.spend(self.costs.dma_start)
         if recording.events and start % CYCLE not in recording.bursts:
             recording.bursts[start % CYCLE] = summarise(recording.events, start % CYCLE, cost)
@@ -174,12 +244,15 @@ class Crate:
             for event in recording.events:
                 self.lanes.write(event, cost, start)
                 self.timeline.queue(event, start)
-        self.cursor.now += recording.duration
 
     def read(self, channel: int, deadline: float = math.inf) -> tuple[int, int]:
         """Wait for an input event; returns its time and data, or a time of −1 at `deadline`."""
         self.spend(self.costs.read)
-        name = self.electronics.names[channel]
+        name = self.electronics.names.get(channel)
+        if not self.electronics.kinds[channel] and deadline == math.inf:
+            self.electronics.warn_of(channel)
+            self.wait_until(self.cursor.now)
+            return self.lanes.wall, 0
         if self.electronics.kinds[channel] == "TTLInOut":
             self.catch_up()
         self.timeline.await_input(channel, deadline)

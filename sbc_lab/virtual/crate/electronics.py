@@ -4,6 +4,8 @@ All that the electronics remember is one flat dictionary of integers, so that it
 restored and saved as a whole.
 """
 
+import logging
+from collections import defaultdict
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from typing import Any
@@ -12,14 +14,19 @@ from sbc_lab.errors import InputError
 from sbc_lab.lab.devices import resolve
 from sbc_lab.virtual.crate.events import CYCLE, Event
 from sbc_lab.virtual.crate.urukul import CS_CFG, DEFAULT_PROFILE, FULL_SCALE, Card, Dds
-from sbc_lab.virtual.database import is_virtual
+from sbc_lab.virtual.database import realize
 from sbc_lab.virtual.ion.optics import Tone
+
+logger = logging.getLogger(__name__)
 
 # Addresses within a channel.
 TTL_LEVEL, TTL_DIRECTION, TTL_GATE, TTL_SAMPLE = range(4)
 SPI_DATA, SPI_CONFIG = range(2)
 SPI_END, SPI_INPUT = 2, 4
 _LONGEST_TRANSFER = 104  # Bits. Of a longer one, as to a RAM, only the start matters.
+_MODELLED = ("TTLOut", "TTLInOut", "EdgeCounter", "SPIMaster")
+# A card with no model answers 0, but for these, whose init() would take that for a broken card.
+_ANSWERS = {"Zotino": 2, "AD53xx": 2, "AD9912": 0x1982}
 
 Change = tuple[str, float]
 
@@ -37,22 +44,23 @@ class Electronics:
         self.device_db = device_db
         self.state: dict[str, int] = {}
         self.names: dict[int, str] = {}
-        self.kinds: dict[int, str] = {}
+        self.kinds: dict[int, str] = defaultdict(str)  # Empty for a channel with no model.
         self.cards: dict[int, Card] = {}
         self.dds: dict[str, Dds] = {}
+        self._owners: dict[int, str] = {}  # The card with no model that starts at a channel.
+        self._inert: dict[tuple[int, int | None], tuple[str, str]] = {}  # By bus and chip select.
+        self._warned: set[str] = set()
         aliases = {target: alias for alias, target in device_db.items() if isinstance(target, str)}
-        for name, entry in device_db.items():
-            # An entry that is broken fails when it is used.
-            with suppress(InputError, KeyError, TypeError):
-                if is_virtual(entry) and "channel" in entry["arguments"]:
-                    self.names[entry["arguments"]["channel"]] = aliases.get(name, name)
-                    self.kinds[entry["arguments"]["channel"]] = entry["class"]
-        for name, entry in device_db.items():
-            with suppress(InputError, KeyError, TypeError):
-                if is_virtual(entry) and entry["class"] == "CPLD":
-                    self._card(name)
-                if is_virtual(entry) and entry["class"] == "AD9910":
-                    self.dds[name] = self._add_dds(aliases.get(name, name), entry["arguments"])
+        drivers = [
+            (name, entry.get("class"), entry.get("arguments", {}))
+            for name, entry in realize(device_db).items()
+            if isinstance(entry, dict) and entry.get("type") == "local"
+        ]
+        for add in (self._add_channel, self._add_card):
+            for name, kind, arguments in drivers:
+                # An entry that is broken fails when it is used.
+                with suppress(InputError, KeyError, TypeError):
+                    add(name, aliases.get(name, name), str(kind), arguments)
         self._updates = {card.io_update: card for card in self.cards.values()}
         parts = ("level", "out", "config", "bits", "word")
         self._keys = {n: tuple(f"{n}.{part}" for part in parts) for n in self.kinds}
@@ -60,6 +68,41 @@ class Electronics:
     def channel(self, name: str | None) -> int | None:
         """The RTIO channel of a device or alias."""
         return int(resolve(self.device_db, name)[1]["arguments"]["channel"]) if name else None
+
+    def _add_channel(self, name: str, alias: str, kind: str, arguments: Mapping[str, Any]) -> None:
+        channel = arguments["channel_base" if "channel_base" in arguments else "channel"]
+        if kind in _MODELLED:
+            self.names[channel], self.kinds[channel] = alias, kind
+        elif isinstance(channel, int) and channel not in self.kinds:
+            self.names.setdefault(channel, alias)
+            self._owners.setdefault(channel, f"{alias} ({kind})")
+
+    def _add_card(self, name: str, alias: str, kind: str, arguments: Mapping[str, Any]) -> None:
+        if kind == "CPLD":
+            self._card(name)
+        elif kind == "AD9910":
+            self.dds[name] = self._add_dds(alias, arguments)
+        elif kind == "AD9912":
+            bus = self._card(arguments["cpld_device"]).bus
+            self._inert[bus, arguments["chip_select"]] = (alias, kind)
+        else:
+            for key, device in arguments.items():
+                if key.startswith("spi") and (found := self.channel(device)) is not None:
+                    self._inert[found, None] = (alias, kind)
+
+    def warn_of(self, channel: int) -> None:
+        """Say once that the card on `channel` has no model."""
+        first = max((start for start in self._owners if start <= channel), default=None)
+        self._warn(f"RTIO channel {channel}" if first is None else self._owners[first])
+
+    def _warn(self, card: str) -> None:
+        if card not in self._warned and "(TTLClockGen)" not in card:
+            self._warned.add(card)
+            logger.warning(
+                "%s has no model. The timing of its events is checked, but they do nothing, and "
+                "what is read from it means nothing.",
+                card,
+            )
 
     def _card(self, name: str) -> Card:
         cpld = resolve(self.device_db, name)[1]["arguments"]
@@ -119,7 +162,10 @@ class Electronics:
     def apply(self, event: Event) -> tuple[list[Change], int | None]:
         """Act on an output event. Returns the signals that it sets, and an SPI read's answer."""
         _, channel, address, data, _ = event
-        keys = self._keys[channel]
+        keys = self._keys.get(channel)
+        if keys is None:
+            self.warn_of(channel)
+            return [], None
         if self.kinds[channel] == "SPIMaster":
             if address == SPI_CONFIG:
                 self.state[keys[2]] = data
@@ -134,9 +180,12 @@ class Electronics:
         state, card = self.state, self.cards.get(bus)
         _, _, config_key, bits_key, word_key = self._keys[bus]
         config = state.get(config_key, 0)
-        if card is None:
-            return [], 0 if config & SPI_INPUT else None
         length, select = (config >> 8 & 31) + 1, config >> 24
+        if card is None or (bus, select) in self._inert:
+            unknown = (self.names[bus], "SPIMaster")
+            name, kind = self._inert.get((bus, select if card else None), unknown)
+            self._warn(f"{name} ({kind})")
+            return [], _ANSWERS.get(kind, 0) if config & SPI_INPUT else None
         bits, word = state.get(bits_key, 0), state.get(word_key, 0)
         if bits < _LONGEST_TRANSFER:
             bits, word = bits + length, word << length | (data & 0xFFFFFFFF) >> 32 - length
@@ -167,6 +216,6 @@ class Electronics:
             changes += [
                 (f"{dds.name}.frequency", tone.frequency),
                 (f"{dds.name}.level", tone.level),
-                (f"{dds.name}.phase", tone.phase),
+                (f"{dds.name}.phase", 360 * tone.phase),
             ]
         return changes

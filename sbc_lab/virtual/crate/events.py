@@ -13,7 +13,7 @@ class Event(NamedTuple):
     channel: int
     address: int
     data: int
-    site: str  # The kernel line that submitted it.
+    site: object  # As text, the kernel line that submitted it.
 
 
 @dataclass(frozen=True)
@@ -24,19 +24,26 @@ class Costs:
     read: int = 1_000
     dds_set_mu: int = 6_200  # On top of its eight events.
     dds_floats: int = 59_000  # On top of set_mu.
-    dma_record: int = 5_500  # For each event.
+    dma_record: int = 11_000  # For each event.
     dma_start: int = 4_500
     dma_event: int = 195
     rpc: int = 3_500_000
     async_rpc: int = 200_000
     kernel: int = 500_000_000
     precompiled: int = 50_000_000
+    instruction: int = 24  # These two are the emulated core's.
+    arithmetic: int = 2_000  # A math function, or what the processor has no instruction for.
 
     def scaled(self, factor: float) -> "Costs":
         """Every cost multiplied by `factor`."""
         return replace(
             self, **{f.name: round(getattr(self, f.name) * factor) for f in fields(self)}
         )
+
+
+INTERPRETED = Costs()
+# In a compiled kernel the driver's share of an event is counted in its instructions.
+COMPILED = Costs(event=80)
 
 
 class GatewareError(LabError):

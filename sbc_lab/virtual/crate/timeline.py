@@ -26,7 +26,7 @@ from sbc_lab.virtual.ion.optics import Drive, Passage, passage
 COUNT_RISING, COUNT_FALLING, COUNT_SEND, COUNT_RESET = 1, 2, 4, 8
 
 Trace = list[tuple[int, str, float]]  # Time, signal and value.
-_Last = tuple[int, int, int, str]  # Time, address, busy until, and source line.
+_Last = tuple[int, int, int, object]  # Time, address, busy until, and source line.
 
 
 @dataclass(frozen=True)

@@ -101,7 +101,8 @@ class Dds:
         parts = [str(n - PROFILE) if n >= PROFILE else f"_{n}" for n in range(RAM)]
         self._active = [self.key(f"active{part}") for part in parts]
         self._buffer = [self.key(f"buffer{part}") for part in parts]
-        self._cold, self._pins, self._written = map(self.key, ("cold", "profile", "written"))
+        self._cold, self._pins = self.key("cold"), self.key("profile")
+        self._written, self._direct = self.key("written"), self.key("direct")
 
     def key(self, part: str) -> str:
         """The name under which the crate's state keeps `part` of this chip."""
@@ -133,7 +134,8 @@ class Dds:
             _warn_of_ram(self.name)
             return 0
         if address == FTW and self.register(CFR2) & EFFECTIVE_FTW:
-            if not self.register(CFR1) >> 31:
+            # In ARTIQ's hardware tests, a word just loaded into this register is read back.
+            if not (self.register(CFR1) >> 31 or self.state.get(self._direct)):
                 return self.register(PROFILE + self.profile) & 0xFFFFFFFF
         elif address >= PROFILE:
             address = PROFILE + self.profile
@@ -145,7 +147,7 @@ class Dds:
         waiting = written = state.get(self._written, 0)
         if not written:
             return False
-        state[self._written] = 0
+        state[self._written], state[self._direct] = 0, written >> FTW & 1
         if written >> CFR3 & 1 and state[self._buffer[CFR3]] & PFD_RESET:
             self.silence()
         while waiting:
@@ -157,7 +159,7 @@ class Dds:
     def select(self, profile: int) -> None:
         """Set the profile pins. A change acts as IO_UPDATE does."""
         if profile != self.profile:
-            self.state[self._pins] = profile
+            self.state |= {self._pins: profile, self._direct: 0}
             self.update()
 
     def silence(self) -> None:

@@ -24,7 +24,7 @@ def signals(scope: list[tuple[int, Trace]]) -> Signals:
 
 
 def vcd_text(found: Signals) -> str:
-    """A value change dump: TTLs as wires, frequencies (Hz) and RF levels as reals."""
+    """A value change dump: TTLs as wires, frequencies (Hz), phases (°) and levels as reals."""
     text = io.StringIO()
     start = min((history[0][0] for history in found.values()), default=0)
     with VCDWriter(text, timescale="1 ns", date="", init_timestamp=start) as writer:

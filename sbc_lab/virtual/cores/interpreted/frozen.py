@@ -1,18 +1,11 @@
 """A precompiled kernel's own copy of the attributes, which the host and the kernel do not share."""
 
 from collections.abc import Iterable
-from functools import cache
 from typing import Any
 
 import numpy as np
 
-
-@cache
-def _has_kernels(kind: type) -> bool:
-    marks = (
-        getattr(m, "artiq_embedded", None) for base in kind.__mro__ for m in vars(base).values()
-    )
-    return any(getattr(mark, "core_name", None) for mark in marks)
+from sbc_lab.virtual.cores import kernels
 
 
 def _copy(value: Any) -> Any:
@@ -32,7 +25,7 @@ class Frozen:
             kind: type = type(thing)
             if kind in (list, tuple) and id(thing) not in seen:
                 waiting += thing
-            elif _has_kernels(kind) and id(thing) not in seen:
+            elif id(thing) not in seen and hasattr(thing, "__dict__") and kernels(kind):
                 self._objects.append(thing)
                 waiting += vars(thing).values()
             seen.add(id(thing))

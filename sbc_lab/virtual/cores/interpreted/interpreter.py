@@ -12,7 +12,7 @@ from functools import partial
 from types import FunctionType, MethodType
 from typing import Any
 
-from artiq.experiment import sequential
+from artiq import experiment
 
 from sbc_lab.errors import LabError
 from sbc_lab.virtual.cores.interpreted.frozen import Frozen
@@ -21,6 +21,11 @@ from sbc_lab.virtual.crate.crate import Crate
 Function = Callable[..., Any]
 _DRIVERS = "sbc_lab.virtual.cores.interpreted.drivers"
 _BUILT_IN = ("artiq.language.core", "sbc_lab.offline.language", "numpy")
+_LANGUAGE = {
+    name: getattr(experiment, name)
+    for name in ("parallel", "sequential", "now_mu", "at_mu", "delay_mu", "delay")
+}
+_WRAPPER = "_sbc_wrapper"
 _HELPERS = ("_sbc_callee", "_sbc_sequential", "core_log", "rtio_log")
 
 
@@ -52,15 +57,19 @@ class Interpreter:
 
     def callee(self, target: Any, site: str) -> Function:
         """What a kernel really calls when its source calls `target`."""
-        function = target.__func__ if type(target) is MethodType else target
+        bound = type(target) is MethodType
+        function = target.__func__ if bound else target
         if type(function) is not FunctionType:
             return partial(self._rpc, print, self.crate.costs.rpc) if target is print else target
-        if function not in self._known:
-            self._known[function] = self._classify(function)
-        stand_in, is_driver = self._known[function]
+        known = self._known.get(function)
+        if known is None:
+            if function.__qualname__.startswith(_WRAPPER):
+                return target  # A function that a kernel has defined is rewritten already.
+            known = self._known[function] = self._classify(function)
+        stand_in, is_driver = known
         if is_driver:
             return partial(self._drive, site, stand_in, target.__self__)
-        return stand_in if function is target else MethodType(stand_in, target.__self__)
+        return MethodType(stand_in, target.__self__) if bound else stand_in
 
     def _drive(self, site: str, method: Function, *args: Any, **kwargs: Any) -> Any:
         self.crate.site = site
@@ -68,16 +77,18 @@ class Interpreter:
 
     def _classify(self, function: Any) -> tuple[Function, bool]:
         marks, costs = getattr(function, "artiq_embedded", None), self.crate.costs
-        if marks is None and function.__module__.startswith(_BUILT_IN):
+        module = function.__module__ or ""
+        if marks is None and module.startswith(_BUILT_IN):
             return function, False
         if marks and marks.forbidden:
             raise LabError(f"{function.__qualname__} is host-only, and a kernel calls it.")
         if marks and (marks.core_name or marks.portable):
             source = inspect.unwrap(function)
-            if function.__module__ and function.__module__.startswith(_DRIVERS):
+            if module.startswith(_DRIVERS):
                 return source, True
-            # A kernel made from a string has no source file to rewrite.
-            return (source if isinstance(marks.function, str) else self._rewritten(source)), False
+            if isinstance(marks.function, str):  # It was made by kernel_from_string.
+                return self._rewritten(source, marks.function.splitlines(keepends=True), 1), False
+            return self._rewritten(source, *inspect.getsourcelines(source)), False
         cost = costs.async_rpc if marks and "async" in marks.flags else costs.rpc
         return partial(self._rpc, function, cost), False
 
@@ -91,12 +102,11 @@ class Interpreter:
         finally:
             self.frozen.swap()
 
-    def _rewritten(self, function: Any) -> Function:
-        lines, first = inspect.getsourcelines(function)
+    def _rewritten(self, function: Any, lines: list[str], first: int) -> Function:
         code = function.__code__
         # A wrapper supplies the helpers and the closure, and takes the indentation as it is.
         indent = "" if lines[0][0].isspace() else " "
-        header = f"def wrapper({', '.join(_HELPERS + code.co_freevars)}):\n"
+        header = f"def {_WRAPPER}({', '.join(_HELPERS + code.co_freevars)}):\n"
         tree = ast.parse(header + "".join(indent + line for line in lines))
         ast.increment_lineno(tree, first - 2)
         wrapper: Any = tree.body[0]
@@ -108,8 +118,9 @@ class Interpreter:
         wrapper.body.append(ast.Return(ast.Name(definition.name, ast.Load())))
         made: dict[str, Any] = {}
         compiled = compile(ast.fix_missing_locations(tree), code.co_filename, "exec")
-        exec(compiled, function.__globals__, made)
+        # The compiler lets a kernel made from a string use these without importing them.
+        exec(compiled, function.__globals__ if function.__module__ else dict(_LANGUAGE), made)
         closure = [cell.cell_contents for cell in function.__closure__ or ()]
-        result = made["wrapper"](self.callee, sequential, print, print, *closure)
+        result = made[_WRAPPER](self.callee, experiment.sequential, print, print, *closure)
         result.__defaults__ = function.__defaults__
         return result

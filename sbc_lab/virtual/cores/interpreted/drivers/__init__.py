@@ -4,6 +4,8 @@ from typing import Any
 
 from sbc_lab.errors import LabError
 
+TRY_EMULATED = "The emulated core, `--core emulated`, runs ARTIQ's real drivers."
+
 
 class Unsupported(LabError, AttributeError):
     """Something that the real device could do, and the virtual one cannot."""
@@ -13,7 +15,7 @@ class Dummy:
     """A dummy that says so when it is asked for more than it has."""
 
     def __getattr__(self, name: str) -> Any:
-        raise Unsupported(f"The virtual {type(self).__name__} has no {name}.")
+        raise Unsupported(f"The virtual {type(self).__name__} has no {name}. {TRY_EMULATED}")
 
 
 def int32(value: int) -> int:

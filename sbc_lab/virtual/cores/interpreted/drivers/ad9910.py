@@ -4,7 +4,7 @@ from typing import Any
 
 from artiq.experiment import kernel, portable
 
-from sbc_lab.virtual.cores.interpreted.drivers import Dummy, Unsupported, int32
+from sbc_lab.virtual.cores.interpreted.drivers import TRY_EMULATED, Dummy, Unsupported, int32
 from sbc_lab.virtual.cores.interpreted.drivers.urukul import READ, WRITE
 from sbc_lab.virtual.crate import urukul as chip
 from sbc_lab.virtual.crate.electronics import SPI_END, SPI_INPUT
@@ -164,9 +164,7 @@ class AD9910(Dummy):
         ram_destination: int = -1,
     ) -> int:
         if ram_destination != -1:
-            raise Unsupported(
-                "The dummy AD9910 has no RAM. The emulated core runs the real driver."
-            )
+            raise Unsupported(f"The virtual AD9910 has no RAM. {TRY_EMULATED}")
         crate, cursor = self._crate, self._crate.cursor
         crate.spend(crate.costs.dds_set_mu)
         cursor.now &= -CYCLE

@@ -9,13 +9,11 @@ from typing import Any
 from artiq.coredevice.exceptions import DMAError
 from artiq.experiment import kernel, portable, set_time_manager
 
-from sbc_lab.errors import InputError
-from sbc_lab.lab.devices import LAB_KEY
 from sbc_lab.virtual.cores.interpreted.drivers import Dummy
 from sbc_lab.virtual.cores.interpreted.frozen import Frozen
 from sbc_lab.virtual.cores.interpreted.interpreter import Interpreter
 from sbc_lab.virtual.crate.crate import Crate, Recording
-from sbc_lab.virtual.crate.events import CYCLE
+from sbc_lab.virtual.crate.events import CYCLE, INTERPRETED
 
 MARGIN = 125_000
 
@@ -26,13 +24,10 @@ class Core(Dummy):
     def __init__(
         self, dmgr: Any, ref_period: float, ref_multiplier: int = CYCLE, **unused: Any
     ) -> None:
-        if (ref_period, ref_multiplier) != (1e-9, CYCLE):
-            raise InputError("device_db.py: core: the virtual crate only has a 125 MHz RTIO clock.")
         self.core = self
         self.ref_period, self.ref_multiplier = ref_period, ref_multiplier
         self.coarse_ref_period = ref_period * ref_multiplier
-        device_db = dmgr.get_device_db()
-        self.crate = Crate(device_db, dmgr.get(LAB_KEY) if LAB_KEY in device_db else None)
+        self.crate = Crate.of(dmgr, ref_period, ref_multiplier, INTERPRETED)
         self.comm = self  # Hosts call core.comm.close() before they pause.
         self._interpreter = Interpreter(self.crate)
         self._running = False
@@ -40,7 +35,9 @@ class Core(Dummy):
     def run(self, function: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
         """Called by ``@kernel``."""
         if self._running:
-            return function.__wrapped__(*args, **kwargs)
+            if isinstance(args[0], Dummy):
+                return function.__wrapped__(*args, **kwargs)
+            return self._interpreter.callee(function, "")(*args, **kwargs)  # As from a `with`.
         self.crate.compilations += 1
         return self._launch(MethodType(function, args[0]), args[1:], kwargs, None)
 
@@ -82,7 +79,11 @@ class Core(Dummy):
     @kernel
     def get_rtio_counter_mu(self) -> int:
         self.crate.spend(self.crate.costs.read)
-        return self.crate.lanes.wall
+        return self.crate.counter()
+
+    @kernel
+    def get_rtio_destination_status(self, destination: int) -> bool:
+        return True
 
     @kernel
     def wait_until_mu(self, cursor_mu: int) -> None:
@@ -91,12 +92,12 @@ class Core(Dummy):
     @kernel
     def reset(self) -> None:
         self.crate.reset()
-        self.crate.cursor.now = self.crate.lanes.wall + MARGIN
+        self.crate.cursor.now = self.crate.counter() + MARGIN
 
     @kernel
     def break_realtime(self) -> None:
         cursor = self.crate.cursor
-        cursor.now = max(cursor.now, self.crate.lanes.wall + MARGIN)
+        cursor.now = max(cursor.now, self.crate.counter() + MARGIN)
 
 
 class CoreDMA(Dummy):
@@ -105,7 +106,6 @@ class CoreDMA(Dummy):
     def __init__(self, dmgr: Any, core_device: str = "core") -> None:
         self.core = dmgr.get(core_device)
         self.epoch = 0
-        self._traces: dict[str, Recording] = {}
 
     @kernel
     def record(self, name: str, enable_ddma: bool = False) -> Any:
@@ -115,25 +115,22 @@ class CoreDMA(Dummy):
     @contextmanager
     def _recorder(self, name: str) -> Iterator[None]:
         crate = self.core.crate
-        if crate.recording:
-            raise DMAError(f"DMA is already recording, at {crate.site}")
-        resume, crate.cursor.now, crate.recording = crate.cursor.now, 0, Recording()
+        crate.start_recording(name)
+        resume, crate.cursor.now = crate.cursor.now, 0
         try:
             yield
         finally:
-            crate.recording.duration = crate.cursor.now
-            self._traces[name], crate.recording, crate.cursor.now = crate.recording, None, resume
+            crate.stop_recording(crate.cursor.now)
+            crate.cursor.now = resume
 
     @kernel
     def erase(self, name: str) -> None:
         self.epoch += 1
-        self._traces.pop(name, None)
+        self.core.crate.traces.pop(name, None)
 
     @kernel
     def get_handle(self, name: str) -> tuple[int, Recording]:
-        if name not in self._traces:
-            raise DMAError(f"There is no DMA trace {name!r}, at {self.core.crate.site}")
-        return self.epoch, self._traces[name]
+        return self.epoch, self.core.crate.trace(name)
 
     @kernel
     def playback(self, name: str) -> None:
@@ -144,4 +141,21 @@ class CoreDMA(Dummy):
         if handle[0] != self.epoch:
             site = self.core.crate.site
             raise DMAError(f"Invalid handle at {site}: a record or erase has come since")
-        self.core.crate.play(handle[1])
+        crate = self.core.crate
+        crate.play(handle[1], crate.cursor.now)
+        crate.cursor.now += handle[1].duration
+
+
+class CoreCache(Dummy):
+    """Lists of 32-bit integers that outlast the kernel, and the experiment."""
+
+    def __init__(self, dmgr: Any, core_device: str = "core") -> None:
+        self.core = dmgr.get(core_device)
+
+    @kernel
+    def get(self, key: str) -> list[int]:
+        return self.core.crate.borrow(key)
+
+    @kernel
+    def put(self, key: str, value: list[int]) -> None:
+        self.core.crate.put(key, value)

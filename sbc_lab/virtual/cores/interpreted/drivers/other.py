@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from sbc_lab.virtual.cores.interpreted.drivers import Dummy, Unsupported
+from sbc_lab.virtual.cores.interpreted.drivers import TRY_EMULATED, Dummy, Unsupported
 
 _AVERAGING = 100_000_000  # Nanoseconds for one reading.
 _RELATIVE_NOISE, _NOISE_FLOOR = 0.005, 1e-9
@@ -31,10 +31,10 @@ class PowerMeter(Dummy):
 class NoDummy:
     """Can be asked for, but not used."""
 
-    def __init__(self, dmgr: Any, name: str, kind: str) -> None:
+    def __init__(self, dmgr: Any, name: str, kind: str, card: bool = False) -> None:
         self._what = f"{name} ({kind})"
+        self._remedy = f" {TRY_EMULATED}" if card else ""
 
     def __getattr__(self, name: str) -> Any:
-        raise Unsupported(
-            f"The virtual lab has no dummy for {self._what}, so {name} cannot be used."
-        )
+        fault = f"The virtual lab has no dummy for {self._what}, so {name} cannot be used."
+        raise Unsupported(fault + self._remedy)
