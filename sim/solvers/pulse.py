@@ -139,11 +139,12 @@ def train(
     times: Sequence[float],
     rows: Floats,
     heating_rate: float | None = None,
+    share: float = 1.0,
 ) -> Floats:
     """`rows` of Fock populations after pulses of `times`, with a quench after each.
 
     Each row gains a last entry: the 393 photons that it scatters. `heating_rate` replaces the
-    apparatus's.
+    apparatus's. Each pulse acts on a `share` of the population only.
     """
     size = rows.shape[1]
     heating = apparatus.heating_rate if heating_rate is None else heating_rate
@@ -154,7 +155,10 @@ def train(
         matrix = pulse_matrix(pairs, time)
         levels[:, :, 0], levels[:, :, 1] = motion.diffuse(columns, heating * time / 2), 0
         for index in range(len(rows)):
-            levels[:, index] = pairs.play(matrix, levels[:, index])
+            after = pairs.play(matrix, levels[:, index])
+            levels[:, index] = (
+                after if share == 1 else share * after + (1 - share) * levels[:, index]
+            )
         ends = motion.diffuse(levels.reshape(size, -1), heating * time / 2)
         columns = ends[:, ::2] + np.array([band.apply(quench, own) for own in ends.T[1::2]]).T
         photons += ends[:, 1::2].sum(axis=0)

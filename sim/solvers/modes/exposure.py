@@ -9,7 +9,7 @@ import numpy as np
 
 from sim._types import TWO_PI, Floats
 from sim.ion.apparatus import Apparatus
-from sim.ion.atom import GAMMA_10, effective_linewidth, light_shift, saturation
+from sim.ion.atom import GAMMA, GAMMA_10, GAMMA_20, effective_linewidth, light_shift, saturation
 from sim.ion.fock import spectrum
 from sim.solvers import band
 
@@ -47,6 +47,10 @@ class Exposure:
         both = self.rabi_854, self.detuning_854
         return GAMMA_10 + TWO_PI * float(effective_linewidth(*both) / (1 + 2 * saturation(*both)))
 
+    def damping(self, linewidth: float) -> float:
+        """The rate at which the 729's coherence is lost, in 1/s. A decay back to D5/2 counts."""
+        return math.pi * linewidth + self.decay / 2 * GAMMA / GAMMA_20
+
     def dressed(self, share: float) -> float:
         """`offset` as a sideband sees it, which the carrier's Stark shift pulls inwards.
 
@@ -59,7 +63,7 @@ class Exposure:
 
         `strengths` are their Rabi frequencies squared and `gaps` their detunings, both angular.
         """
-        damping = math.pi * linewidth + self.decay / 2
+        damping = self.damping(linewidth)
         power = gaps**2 + damping**2
         if self.rabi_854:
             rates = strengths / 2 * damping / power
@@ -112,7 +116,7 @@ class Bystander:
 
         # A sideband shifts both the state that it leaves and the one that it reaches.
         both = strengths + strengths[:, ::-1]
-        damping = math.pi * apparatus.linewidth_729 + light.decay / 2
+        damping = light.damping(apparatus.linewidth_729)
         shifts = -both * gaps / (4 * (gaps**2 + damping**2) + 2 * both * (not light.rabi_854))
         self.shift = float(mean @ shifts.sum(axis=1)) / TWO_PI  # of every other line, in Hz
 

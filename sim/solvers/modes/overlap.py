@@ -83,9 +83,11 @@ class _Lines:
                 continue
             rabis = self._rabi(line), self._rabi(own)
             if not light.rabi_854:
-                width = max(math.hypot(*rabis), 1 / float(np.median(light.times)))
+                width = max(
+                    (3 if realistic else 1) * math.hypot(*rabis), 1 / float(np.median(light.times))
+                )
             elif realistic:  # The rate at which the light couples the two modes to each other.
-                width = 3 * min(math.prod(rabis) * TWO_PI / light.decay, *rabis)
+                width = 7 * math.prod(rabis) / math.hypot(light.decay / TWO_PI, max(rabis))
             else:
                 width = max(math.hypot(*rabis), light.decay / TWO_PI)
             if apart < width or (realistic and len(line) > 1):

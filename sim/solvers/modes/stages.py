@@ -129,7 +129,7 @@ class _Stage:
     def _free(self, index: int) -> float:
         """What the other modes' sidebands leave of this one's rates, by exciting the ion."""
         light, photons = self._light, self._photons.sum() - self._photons[index]
-        most = light.decay * light.duration / 2 if light.rabi_854 else 2 * len(light.times)
+        most = light.decay * light.duration / 2 if light.rabi_854 else len(light.times)
         return float(max(1 - photons / most, 0.1))
 
     def _drive(self, index: int) -> None:
@@ -139,18 +139,16 @@ class _Stage:
         marginals, carriers = self._joint.marginals, self._before.carriers
         now = self._mean_squares(marginals)[others]
         scale = math.sqrt(self._squares[others].prod() / now.prod())
-        if light.rabi_854:
-            scale *= math.sqrt(self._free(index))
 
         shifts = np.array([self._estimates[i].shift for i in others])
         slope = stark_slope(shifts, [marginals[i] for i in others], [carriers[i] for i in others])
         recoil = motion.recoil_quanta(mode) * self._photons[others].sum()
-        heating = mode.heating_rate + recoil / light.duration
+        heating, free = mode.heating_rate + recoil / light.duration, self._free(index)
 
         def solve(factor: float, rows: Floats) -> Floats:
             shift = shifts.sum() + slope * (now.prod() - factor**2)
             seen = replace(light, rabi=light.rabi * factor * scale, detuning=light.detuning - shift)
-            return alone(mode, seen, heating, rows)
+            return alone(mode, seen, heating, rows, free)
 
         accuracy = _DRIVE if light.rabi_854 else _PULSES
         self._joint, self._photons[index] = self._joint.counted(index, solve, accuracy)
@@ -178,10 +176,17 @@ class _Stage:
         return np.tensordot(weights / weights.sum(), outcomes, axes=1)
 
 
-def alone(mode: Apparatus, light: Exposure, heating: float, rows: Floats) -> Floats:
-    """`rows` of one mode's populations after `light`, each ending with the photons it scatters."""
+def alone(
+    mode: Apparatus, light: Exposure, heating: float, rows: Floats, free: float = 1.0
+) -> Floats:
+    """`rows` of one mode's populations after `light`, each ending with the photons it scatters.
+
+    `free` is what other modes leave of the chance that the light excites the ion.
+    """
     if not light.rabi_854:
-        return pulse.train(mode, light.rabi, light.detuning, light.times, rows, heating)
-    both = light.rabi, light.detuning, light.rabi_854, light.detuning_854
+        return pulse.train(mode, light.rabi, light.detuning, light.times, rows, heating, free)
+    # A weaker 729 stands in for the competition, and is retuned to keep its Stark shift.
+    shift = light.dressed(1) - light.dressed(free)
+    both = light.rabi * math.sqrt(free), light.detuning + shift, light.rabi_854, light.detuning_854
     drive = Drive(mode, *both, light.duration, rows.shape[1], heating)
     return np.array([np.append(*drive.carry(row)) for row in rows])
