@@ -47,6 +47,11 @@ MOVED = {
     "sbc_lab.calibration.record_text": "sbc_lab.lab.record_text",
     "sbc_lab.calibration.record_plot": "sbc_lab.analysis.record_plot",
     "sbc_lab.calibration.mirror": "sbc_lab.scan.mirror",
+    "sbc_lab.analysis.fits.exponential": "sbc_lab.analysis.fits.trends",
+    "sbc_lab.analysis.fits.line": "sbc_lab.analysis.fits.trends",
+    "sbc_lab.analysis.fits.light_shift": "sbc_lab.analysis.fits.repumper",
+    "sbc_lab.analysis.fits.power": "sbc_lab.analysis.fits.repumper",
+    "sbc_lab.analysis.fits.ratio": "sbc_lab.analysis.fits.sidebands",
     "sbc_lab.analysis.columns": "sbc_lab.analysis.readers.columns",
     "sbc_lab.analysis.results": "sbc_lab.analysis.readers.results",
     "sbc_lab.analysis.table": "sbc_lab.analysis.readers.table",
@@ -84,6 +89,14 @@ class _WithProperty(SourceFileLoader):
         setattr(getattr(module, owner), name, property(lambda self: resolve_name(function)(self)))
 
 
+class _KeepsFunctions(ModuleType):
+    """A package whose function `ratio` stays, though an import binds the module `ratio` to it."""
+
+    def __setattr__(self, name: str, value: object) -> None:
+        if not (isinstance(value, ModuleType) and callable(vars(self).get(name))):
+            super().__setattr__(name, value)
+
+
 class _Aliases(MetaPathFinder, Loader):
     def find_spec(
         self, fullname: str, path: Sequence[str] | None, target: ModuleType | None = None
@@ -94,6 +107,9 @@ class _Aliases(MetaPathFinder, Loader):
         return ModuleSpec(fullname, self) if _present_name(fullname) else None
 
     def exec_module(self, module: ModuleType) -> None:
+        parent, _, child = module.__name__.rpartition(".")
+        if callable(vars(sys.modules[parent]).get(child)):
+            sys.modules[parent].__class__ = _KeepsFunctions
         # An import returns whatever it finds in sys.modules afterwards.
         sys.modules[module.__name__] = importlib.import_module(str(_present_name(module.__name__)))
 

@@ -42,13 +42,14 @@ _FREQUENCIES = r"freq|detun|eom|delta|^f\b"
 EXCITATION = Axis("Excitation", "", r"excit|prob(?!e)|popul|dark|%|^p(_?[de])?\b")
 _TIME = Axis("Pulse time", "s", _TIMES, (0, 0.05))
 _SPECTRUM = Axis("Frequency", "Hz", _FREQUENCIES, (1e3, math.inf), any_unit=True)
+_DETUNING = Axis("Detuning", "Hz", _FREQUENCIES, (1e3, math.inf))
 _ANY = Axis("x", "", r"^x\b", any_unit=True)
 
 AXES: dict[str, tuple[Axis, Axis]] = {
     "peak": (_SPECTRUM, EXCITATION),
     "dip": (_SPECTRUM, EXCITATION),
     "flop": (_TIME, EXCITATION),
-    "sidebands": (Axis("Detuning", "Hz", _FREQUENCIES, (1e3, math.inf)), EXCITATION),
+    "sidebands": (_DETUNING, EXCITATION),
     "ratio": (_ANY, EXCITATION),
     "light-shift": (
         Axis("854 EOM frequency", "Hz", r"eom|854|detun|^f(req\w*)?\b", (1e5, math.inf)),
@@ -63,6 +64,7 @@ AXES: dict[str, tuple[Axis, Axis]] = {
     "tail": (_TIME, EXCITATION),
     "fock": (_TIME, EXCITATION),
     "ramsey": (Axis("Wait", "s", _TIMES, (0, 1)), EXCITATION),
+    "heating": (_DETUNING, EXCITATION),
 }
 
 

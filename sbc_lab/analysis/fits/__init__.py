@@ -1,4 +1,4 @@
-"""Likelihood fits, one model per module, each with its own starting guess.
+"""Likelihood fits, each model with its own starting guess.
 
 A fit never raises on poor data: it returns a `Fit` without values, and the reason.
 """
@@ -7,18 +7,16 @@ from collections.abc import Callable
 
 from sbc_lab.analysis.fits.data import Bound, Fit, Series, Value, binomial_error
 from sbc_lab.analysis.fits.engine import fit_model
-from sbc_lab.analysis.fits.exponential import exponential
 from sbc_lab.analysis.fits.flop import flop
 from sbc_lab.analysis.fits.fock import fock
-from sbc_lab.analysis.fits.light_shift import light_shift
-from sbc_lab.analysis.fits.line import line
+from sbc_lab.analysis.fits.heating import heating
 from sbc_lab.analysis.fits.lorentzian import dip, peak
-from sbc_lab.analysis.fits.power import power
 from sbc_lab.analysis.fits.ramsey import ramsey
-from sbc_lab.analysis.fits.ratio import ratio
-from sbc_lab.analysis.fits.sidebands import sidebands
+from sbc_lab.analysis.fits.repumper import light_shift, power
+from sbc_lab.analysis.fits.sidebands import ratio, sidebands
 from sbc_lab.analysis.fits.tail import tail
 from sbc_lab.analysis.fits.threshold import threshold
+from sbc_lab.analysis.fits.trends import exponential, line
 
 KINDS: dict[str, Callable[..., Fit]] = {
     "peak": peak,
@@ -33,6 +31,7 @@ KINDS: dict[str, Callable[..., Fit]] = {
     "tail": tail,
     "fock": fock,
     "ramsey": ramsey,
+    "heating": heating,
 }
 """The fits that take `Series`, by the name that result files and ``sbc-lab fit`` use."""
 
@@ -48,6 +47,7 @@ __all__ = [
     "fit_model",
     "flop",
     "fock",
+    "heating",
     "light_shift",
     "line",
     "peak",

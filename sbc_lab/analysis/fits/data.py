@@ -14,6 +14,7 @@ from sbc_lab.units import show
 from sim.threads import one_thread
 
 Array = NDArray[np.float64]
+Index = NDArray[np.int_]
 Curve = Callable[[Array], Array]
 _P = ParamSpec("_P")
 

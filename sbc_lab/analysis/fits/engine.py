@@ -5,12 +5,14 @@ background puts parameters there all the time.
 """
 
 import functools
+import itertools
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from iminuit import Minuit
+from scipy.optimize import brentq
 from scipy.special import chdtrc, fdtrc, xlogy
 
 from sbc_lab.analysis.fits.data import (
@@ -19,6 +21,7 @@ from sbc_lab.analysis.fits.data import (
     Bound,
     Fit,
     FlatError,
+    Index,
     NotDeterminedError,
     Series,
     Value,
@@ -41,9 +44,11 @@ _MAX_EDM = 0.02  # A distance to the minimum of a seventh of a standard deviatio
 class Solution:
     """The optimum of a likelihood, before a model has judged and named its results."""
 
-    models: tuple[Model, ...]
+    model: Model
+    """As `solve_stacked` takes it."""
     series: tuple[Series, ...]
     limits: Limits
+    unpinned: Sequence[str]
     priors: Mapping[str, Value]
     best: dict[str, float]
     covariance: Array
@@ -96,39 +101,46 @@ class Solution:
 
     def holding(self, name: str, value: float) -> "Solution":
         """The best fit with one parameter held at `value`."""
-        models = [functools.partial(model, **{name: value}) for model in self.models]
+        model = functools.partial(self.model, **{name: value})
         start = {other: best for other, best in self.best.items() if other != name}
-        return solve(models, self.series, start, self.limits, priors=self.priors)
+        return solve_stacked(model, self.series, start, self.limits, self.unpinned, self.priors)
+
+    def extended(self, start: Mapping[str, float], limits: Limits, gain: float) -> "Solution":
+        """The fit with more parameters set free, if it lowers the deviance by `gain`; else this."""
+        if self.dof < 2:
+            return self
+        start, limits = {**self.best, **start}, {**self.limits, **limits}
+        wider = solve_stacked(self.model, self.series, start, limits, self.unpinned, self.priors)
+        better = self.deviance - wider.deviance > gain * wider.scale
+        return wider if wider.usable and (better or not self.usable) else self
 
     def cost_of(self, name: str, value: float) -> float:
         """The squared number of standard deviations by which the data disfavour `value`."""
         return (self.holding(name, value).deviance - self.deviance) / self.scale
 
-    def limit(self, name: str, direction: int) -> float:
-        """How far a parameter can go up (+1) or down (−1) until the data object by two sigma.
+    def limit(self, name: str, direction: int, sigmas: float = 2.0) -> float:
+        """How far a parameter can go up (+1) or down (−1) until the data object by `sigmas`.
 
         All the others are fitted again on the way, so this holds where an error bar does not.
         """
         best, end = self.best[name], self.limits[name][direction > 0]
         assert end is not None
         room, index = abs(end - best), list(self.best).index(name)
-        distance = min(np.nan_to_num(2 * self.covariance[index, index] ** 0.5) or room / 100, room)
-        inside, outside = (0.0, 0.0), None
-        for _ in range(12):
-            cost = self.cost_of(name, best + direction * distance)
-            sigmas = math.sqrt(max(cost, 0))
-            if abs(sigmas - 2) < 0.05 or (sigmas < 2 and distance == room):
-                break
-            if sigmas < 2:
-                inside = (distance, sigmas)
-            else:
-                outside = (distance, sigmas)
-            if outside is None:
-                distance = min(distance * min(2.2 / max(sigmas, 0.01), 4), room)
-            else:
-                share = np.clip((2 - inside[1]) / (outside[1] - inside[1]), 0.1, 0.9)
-                distance = inside[0] + share * (outside[0] - inside[0])
-        return end if distance == room else float(best + direction * distance)
+        error = np.nan_to_num(self.covariance[index, index] ** 0.5)
+
+        @functools.cache
+        def excess(distance: float) -> float:
+            cost = self.cost_of(name, best + direction * distance) if distance else 0.0
+            beyond = math.sqrt(max(cost, 0)) / sigmas - 1
+            return 0.0 if abs(beyond) < 0.03 else beyond
+
+        inside, outside = 0.0, min(max(sigmas * error, room / 1e4), room)
+        while excess(outside) < 0:
+            if outside == room:
+                return end
+            inside, outside = outside, min(2 * outside, room)
+        distance = brentq(excess, inside, outside, xtol=1e-4 * outside, disp=False)
+        return float(best + direction * distance)
 
     def fit(
         self,
@@ -144,11 +156,12 @@ class Solution:
             dof=self.dof,
             p_value=self.p_value,
             series=self.series,
-            curves=tuple(
-                functools.partial(_evaluate, model, parameters=self.best) for model in self.models
-            ),
+            curves=tuple(functools.partial(self._curve, k) for k in range(len(self.series))),
             bounds=bounds or {},
         )
+
+    def _curve(self, index: int, x: Array) -> Array:
+        return self.model(np.full(len(x), index), x, **self.best) + np.zeros(len(x))
 
 
 @fitter
@@ -174,14 +187,39 @@ def solve(
     unpinned: Sequence[str] = (),
     priors: Mapping[str, Value] = {},
 ) -> Solution:
-    """Fit one model to each series; every model is given all the parameters.
+    """Fit ``model(x, **parameters)`` to each series; every model is given all the parameters."""
+
+    def stacked(index: Index, x: Array, /, **parameters: float) -> Array:
+        if len(models) == 1:
+            return models[0](x, **parameters)
+        expected = np.zeros(len(x))
+        for k, model in enumerate(models):
+            if (rows := index == k).any():
+                expected[rows] = model(x[rows], **parameters)
+        return expected
+
+    return solve_stacked(stacked, series, start, limits, unpinned, priors)
+
+
+def solve_stacked(
+    model: Model,
+    series: Sequence[Series],
+    start: Mapping[str, float],
+    limits: Limits | None = None,
+    unpinned: Sequence[str] = (),
+    priors: Mapping[str, Value] = {},
+) -> Solution:
+    """Fit ``model(index, x, **parameters)`` to all rows at once; `index` numbers each one's series.
 
     A parameter that ends on a limit is taken to belong there, unless it is in `unpinned`.
     `priors` are what is known of some parameters beforehand; each counts like one more point.
     """
     names = list(start)
     weighted = all(one.weighted for one in series)
-    y = np.concatenate([one.y for one in series])
+    index = np.repeat(np.arange(len(series)), [len(one.y) for one in series])
+    x, y = np.concatenate([one.x for one in series]), np.concatenate([one.y for one in series])
+    groups = _by_likelihood(series)
+    edges = np.cumsum([0, *(len(group.y) for group in groups)]).tolist()
     dof = len(y) - len(names)
     if dof < (0 if weighted else 1):
         raise NotDeterminedError(f"{len(y)} points are too few for {len(names)} parameters")
@@ -190,22 +228,22 @@ def solve(
     first = np.clip([float(start[name]) for name in names], low, high)
 
     def expect(point: Array) -> list[Array]:
-        parameters = dict(zip(names, point.tolist(), strict=True))
-        return [_evaluate(m, one.x, parameters) for m, one in zip(models, series, strict=True)]
+        values = model(index, x, **dict(zip(names, point.tolist(), strict=True))) + np.zeros(len(y))
+        return [values[begin:end] for begin, end in itertools.pairwise(edges)]
 
     known = [(names.index(name), *prior) for name, prior in priors.items() if name in start]
 
     def pulls(point: Array) -> list[float]:
-        return [(point[index] - value) / error for index, value, error in known]
+        return [(point[place] - value) / error for place, value, error in known]
 
     def deviance(point: Array) -> float:
-        misfit = sum(map(_deviance, series, expect(point)))
+        misfit = sum(map(_deviance, groups, expect(point)))
         return misfit + unit * sum(pull**2 for pull in pulls(point))
 
     def linearise(point: Array) -> tuple[Array, Array]:
         """The residuals at `point` and their derivatives, in standard deviations."""
         expected = expect(point)
-        sigma = math.sqrt(unit) * np.concatenate(list(map(Series.sigma_around, series, expected)))
+        sigma = math.sqrt(unit) * np.concatenate(list(map(Series.sigma_around, groups, expected)))
         jacobian = _jacobian(
             lambda p: np.append(np.concatenate(expect(p)) / sigma, pulls(p)), point, low, high
         )
@@ -228,9 +266,10 @@ def solve(
     pinned = np.minimum(best - low, high - best) * np.linalg.norm(jacobian, axis=0) < 0.02
     pinned &= np.array([name not in unpinned for name in names])
     return Solution(
-        models=tuple(models),
+        model=model,
         series=tuple(series),
         limits=dict(limits or {}),
+        unpinned=unpinned,
         priors=priors,
         best=dict(zip(names, best.tolist(), strict=True)),
         covariance=scale * _covariance(jacobian, pinned),
@@ -243,8 +282,14 @@ def solve(
     )
 
 
-def _evaluate(model: Model, x: Array, parameters: Mapping[str, float]) -> Array:
-    return model(x, **parameters) + np.zeros(len(x))
+def _by_likelihood(series: Sequence[Series]) -> list[Series]:
+    """Neighbours of one kind of noise, joined: a long series costs no more than a short one."""
+    joined = []
+    for counted, neighbours in itertools.groupby(series, lambda one: one.shots is not None):
+        columns = [(one.y, one.sigma if one.shots is None else one.shots) for one in neighbours]
+        y, noise = np.concatenate(columns, axis=1)
+        joined.append(Series(y, y, shots=noise) if counted else Series(y, y, error=noise))
+    return joined
 
 
 def _deviance(series: Series, expected: Array) -> float:

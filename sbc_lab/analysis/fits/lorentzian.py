@@ -9,10 +9,6 @@ from sbc_lab.analysis.fits.guess import best_shape, scan_points
 _MAX_TRIAL_CENTRES = 400
 
 
-class SpikeError(NotDeterminedError):
-    """A line that rests on a single point."""
-
-
 def lorentzian(x: Array, centre: float | Array, width: float, offset: float, top: float) -> Array:
     """A line of full width `width` at half maximum that goes from `offset` to `top`."""
     return offset + (top - offset) / (1 + (2 * (x - centre) / width) ** 2)
@@ -31,7 +27,9 @@ def dip(series: Series) -> Fit:
 
 
 def _fit(series: Series, sign: int) -> Fit:
-    line = find_line(series, sign, "peak" if sign > 0 else "dip")
+    name = "peak" if sign > 0 else "dip"
+    line = solve_line(series, sign, name)
+    check_line(series, line.best["centre"], line.best["width"], name)
     return line.fit(
         {
             "centre": line.value("centre"),
@@ -55,8 +53,8 @@ def line_limits(series: Series) -> Limits:
     }
 
 
-def find_line(series: Series, sign: int, name: str) -> Solution:
-    """The strongest line that points up (+1) or down (−1), if the scan resolves one."""
+def guess_line(series: Series, sign: int) -> dict[str, float]:
+    """Starting values for the strongest line that points up (+1) or down (−1)."""
     points = scan_points(series, 5)
     count = min(2 * len(points) - 1, _MAX_TRIAL_CENTRES)
     centres = np.interp(np.linspace(0, len(points) - 1, count), np.arange(len(points)), points)
@@ -64,21 +62,25 @@ def find_line(series: Series, sign: int, name: str) -> Solution:
         (best_shape(sign * lorentzian(series.x, centres[:, None], w, 0, 1), series, (0, np.inf)), w)
         for w in np.geomspace(np.median(np.diff(points)), points[-1] - points[0], 8)
     )
-    start = {
-        "centre": centres[match.row],
-        "width": width,
-        "offset": match.offset,
-        "top": match.offset + sign * match.height,
-    }
-    line = solve([lorentzian], [series], start, line_limits(series))
+    top = match.offset + sign * match.height
+    return {"centre": centres[match.row], "width": width, "offset": match.offset, "top": top}
+
+
+def solve_line(series: Series, sign: int, name: str) -> Solution:
+    """That line fitted, if it stands out of the noise."""
+    line = solve([lorentzian], [series], guess_line(series, sign), line_limits(series))
     line.require_signal(f"the data are flat: no {name} stands out of the noise")
-    centre, width = line.best["centre"], line.best["width"]
     if sign * (line.best["top"] - line.best["offset"]) <= 0:
         raise NotDeterminedError(f"the line points the wrong way for a {name}")
+    return line
+
+
+def check_line(series: Series, centre: float, width: float, name: str) -> None:
+    """Refuse a line that the scan does not show whole, or does not resolve."""
+    points = np.unique(series.x)
     if width > 2 * (points[-1] - points[0]):
         raise NotDeterminedError(f"the {name} is wider than the scan; widen the scan")
     if not max(points[1], points[0] + width / 4) < centre < min(points[-2], points[-1] - width / 4):
         raise NotDeterminedError(f"the {name} is at the edge of the scan; move or widen the scan")
     if width < np.diff(points)[np.searchsorted(points, centre) - 1] / 2:
-        raise SpikeError(f"the {name} is narrower than the scan's step; scan more finely")
-    return line
+        raise NotDeterminedError(f"the {name} is narrower than the scan's step; scan more finely")

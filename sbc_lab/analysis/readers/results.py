@@ -35,6 +35,7 @@ class _Options(pydantic.BaseModel, extra="forbid", allow_inf_nan=False):
     levels: int | None = None
     floor: float | list[float] | None = None
     extra: float | None = None
+    waits: list[float] | None = None
 
 
 class _FitEntry(pydantic.BaseModel):

@@ -134,8 +134,8 @@ def fock():
     [
         peak,
         dip,
-        carrier_flop,
-        sidebands,
+        pytest.param(carrier_flop, marks=pytest.mark.slow),
+        pytest.param(sidebands, marks=pytest.mark.slow),
         ratio,
         light_shift,
         power,
@@ -144,13 +144,13 @@ def fock():
         line_without_error_bars,
         tail,
         threshold,
-        fock,
+        pytest.param(fock, marks=pytest.mark.slow),
     ],
 )
 def test_one_sigma_errors_cover_the_truth(case):
     truth, measure = case()
     rng = np.random.default_rng(1)
-    results = [measure(rng) for _ in range(REPEATS)]
+    results = [measure(rng) for _ in range(2 * REPEATS if case is sidebands else REPEATS)]
     assert [fit.reason for fit in results if not fit.determined] == []
     for name, true in truth.items():
         values, errors = np.array([fit.values[name] for fit in results]).T

@@ -45,7 +45,7 @@ def thermal(nbar):
 
 
 def run(kind, series):
-    count = 2 if kind in ("sidebands", "ratio", "ramsey") else 1
+    count = 2 if kind in ("sidebands", "ratio", "ramsey", "heating") else 1
     return fits.KINDS[kind](*[series] * count, **OPTIONS.get(kind, {}))
 
 
@@ -266,12 +266,32 @@ def test_the_threshold_tolerates_counts_in_between():
     assert fit.values["bright"].value == pytest.approx(60, abs=1)
 
 
+@pytest.mark.parametrize(("dark", "bright", "level"), [(1.2, 6, 3), (0.04, 5.9, 2), (4, 12, 8)])
+def test_peaks_that_overlap_give_a_threshold_and_a_note(dark, bright, level):
+    rng = np.random.default_rng(0)
+    for _ in range(5):
+        fit = fits.threshold([rng.poisson(dark, 600), rng.poisson(bright, 600)])
+        for name, mean in (("dark", dark), ("bright", bright)):
+            assert abs(fit.values[name].value - mean) < 3.5 * fit.values[name].error < 1
+        assert abs(fit.values["threshold"].value - level) <= 1
+        found = fit.values["threshold"].value
+        misread = (poisson.sf(found - 1, dark) + poisson.cdf(found - 1, bright)) / 2
+        assert fit.values["infidelity"].value == pytest.approx(misread, rel=0.3)
+        assert "peaks overlap" in fit.notes[1]
+
+
+def test_peaks_too_close_to_be_of_use_are_refused():
+    rng = np.random.default_rng(0)
+    assert_refused(fits.threshold(rng.poisson([[4], [6.5]], (2, 500_000))), "would misread")
+
+
 def test_one_peak_gives_no_threshold():
     rng = np.random.default_rng(0)
     for counts in (
         rng.poisson(30, 500),
         rng.poisson(0.5, 500),
         rng.normal(200, 40, 2000),
+        rng.poisson(rng.gamma(8, 2, 2000)),
         [0] * 50,
     ):
         assert_refused(fits.threshold(counts), "two separate peaks")

@@ -1,4 +1,4 @@
-"""The cooling curve n̄(t) = amplitude·exp(−rate·t) + final."""
+"""n̄ against time: a straight line as the ion heats, an exponential as it is cooled."""
 
 import numpy as np
 
@@ -8,8 +8,24 @@ from sbc_lab.analysis.fits.guess import best_shape, scan_points
 
 
 @fitter
+def line(series: Series) -> Fit:
+    """slope and intercept. A slope of zero is a result like any other."""
+    scan_points(series, 2)
+    # About the middle of the data the two parameters are independent, however far away x = 0 is.
+    middle = np.average(series.x, weights=series.sigma**-2)
+    match = best_shape((series.x - middle)[None], series)
+    solution = solve(
+        [lambda x, slope, level: level + slope * (x - middle)],
+        [series],
+        {"slope": match.height, "level": match.offset},
+    )
+    intercept = solution.derive(lambda p: p["level"] - p["slope"] * middle)
+    return solution.fit({"slope": solution.value("slope"), "intercept": intercept})
+
+
+@fitter
 def exponential(series: Series) -> Fit:
-    """amplitude (at t = 0), rate (1/s) and final."""
+    """amplitude, rate (1/s) and final, of the cooling curve amplitude·exp(−rate·t) + final."""
     times = scan_points(series, 3)
     first, span = times[0], times[-1] - times[0]
     rates = np.geomspace(0.05 / span, 5 / (times[1] - first), 60)

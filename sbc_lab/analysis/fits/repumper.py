@@ -1,10 +1,18 @@
-"""The light shift of D5/2 against the frequency of the 854 laser's EOM."""
+"""The 854 laser: the light shift that it gives D5/2, and its Rabi frequency against power."""
 
 import numpy as np
 
 import sim
-from sbc_lab.analysis.fits.data import Array, Fit, NotDeterminedError, Series, fitter
-from sbc_lab.analysis.fits.engine import solve
+from sbc_lab.analysis.fits.data import (
+    POOR_FIT,
+    Array,
+    Fit,
+    FlatError,
+    NotDeterminedError,
+    Series,
+    fitter,
+)
+from sbc_lab.analysis.fits.engine import flat_deviance, solve
 from sbc_lab.analysis.fits.guess import scan_points
 
 
@@ -35,4 +43,19 @@ def light_shift(series: Series) -> Fit:
         raise NotDeterminedError("the resonance is at or past the edge of the scan; move the scan")
     if direction < 0:
         raise NotDeterminedError("the shift has the wrong sign: it is positive above resonance")
+    return solution.fit()
+
+
+@fitter
+def power(series: Series) -> Fit:
+    """alpha of Ω = α√P in Hz/√W, from powers in W and Rabi frequencies in Hz."""
+    if series.x.min() < 0 or series.x.max() == 0:
+        raise NotDeterminedError("the powers must be positive")
+    weights = series.sigma**-2
+    guess = weights @ (series.y * np.sqrt(series.x)) / (weights @ series.x)
+    solution = solve([lambda x, alpha: alpha * np.sqrt(x)], [series], {"alpha": float(guess)})
+    alpha = solution.value("alpha")
+    constant_is_better = np.ptp(series.x) > 0 and flat_deviance(series) < solution.deviance / 2
+    if alpha.value < 3 * alpha.error or (constant_is_better and not solution.p_value > POOR_FIT):
+        raise FlatError("the data are flat: the Rabi frequency does not rise with power")
     return solution.fit()
