@@ -21,6 +21,7 @@ class CoolingCurve(Scan, EnvExperiment):
 
     def arguments(self) -> None:
         self.recipe = self.recipe_arguments("continuous")
+        self.mode = self.mode_argument()
         self.points = self.number("points", 8, "", (4, 100), "Cooling times, evenly spaced.")
         self.shots = self.shots_argument(400)
 
@@ -42,7 +43,9 @@ class CoolingCurve(Scan, EnvExperiment):
 
     def acquire(self) -> None:
         axis = Axis("Cooling time", "s")
-        sweep = self.measure(axis, self.times(), lambda t: sidebands(self.schedule(t)), self.shots)
+        sweep = self.measure(
+            axis, self.times(), lambda t: sidebands(self.schedule(t), mode=self.mode), self.shots
+        )
         curve = self.plot("curve", axis, Axis("Sideband-ratio n̄"), sweep.ratios())
         curve.plan_fit("cooling-curve")
         curve.fit()
@@ -58,7 +61,8 @@ class HeatingRate(Scan, EnvExperiment):
 
     def arguments(self) -> None:
         self.recipe = self.recipe_arguments("standard")
-        self.longest = self.number("max_wait", 40e-3, "ms", (1e-5, 1), "The longest wait.")
+        self.mode = self.mode_argument()
+        self.longest = self.number("max_wait", 40e-3, "ms", (1e-5, 60), "The longest wait.")
         self.points = self.points_argument(6)
         self.shots = self.shots_argument(400)
 
@@ -67,7 +71,7 @@ class HeatingRate(Scan, EnvExperiment):
         sweep = self.measure(
             axis,
             np.linspace(0, self.longest, self.points),
-            lambda wait: sidebands(self.recipe.schedule(self.lab), wait=wait),
+            lambda wait: sidebands(self.recipe.schedule(self.lab), wait=wait, mode=self.mode),
             self.shots,
         )
         curve = self.plot("curve", axis, Axis("Sideband-ratio n̄"), sweep.ratios())

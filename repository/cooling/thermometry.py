@@ -1,5 +1,7 @@
 """How cold the ion is, with and without assuming a thermal state."""
 
+from dataclasses import replace
+
 import numpy as np
 from artiq.experiment import EnvExperiment
 
@@ -17,6 +19,7 @@ class SidebandThermometry(Scan, EnvExperiment):
 
     def arguments(self) -> None:
         self.recipe = self.recipe_arguments("standard")
+        self.mode = self.mode_argument()
         self.span = self.number("span", 60e3, "kHz", (100, 1e6), "Full width of each spectrum.")
         self.points = self.points_argument(21)
         self.shots = self.shots_argument(100)
@@ -25,7 +28,7 @@ class SidebandThermometry(Scan, EnvExperiment):
         self.measure(
             Axis("Detuning from the sideband", "Hz"),
             self.span * np.linspace(-0.5, 0.5, self.points),
-            lambda detuning: sidebands(self.recipe.schedule(self.lab), detuning),
+            lambda detuning: sidebands(self.recipe.schedule(self.lab), detuning, mode=self.mode),
             self.shots,
             fit="sidebands",
         ).fit()
@@ -42,6 +45,7 @@ class HotTail(Scan, EnvExperiment):
 
     def arguments(self) -> None:
         self.recipe = self.recipe_arguments("standard")
+        self.mode = self.mode_argument()
         self.highest = self.number("highest_order", 3, "", (1, 6), "Probes 1 up to this.", "Probe")
         self.rabi = self.number("rabi", 30e3, "kHz", (100, 5e6), "Bare Rabi frequency.", "Probe")
         self.longest = self.number(
@@ -52,7 +56,7 @@ class HotTail(Scan, EnvExperiment):
 
     def probes(self, time: float) -> dict[str, Probe]:
         orders = range(1, self.highest + 1)
-        return {f"order_{m}": Probe(-m, rabi=self.rabi, time=time) for m in orders}
+        return {f"order_{m}": Probe(-m, rabi=self.rabi, time=time, mode=self.mode) for m in orders}
 
     def shot(self, time: float) -> dict[str, Shot]:
         schedule = self.recipe.schedule(self.lab)
@@ -81,18 +85,20 @@ class FockPopulations(Scan, EnvExperiment):
 
     def arguments(self) -> None:
         self.recipe = self.recipe_arguments("standard")
+        self.mode = self.mode_argument()
         self.levels = self.number("levels", 4, "", (2, 10), "Fock states to resolve.", "Probe")
         self.periods = self.number("periods", 4.0, "", (1, 50), "Of the ground state's flop.")
         self.points = self.points_argument(61)
         self.shots = self.shots_argument(100)
 
     def acquire(self) -> None:
-        apparatus = self.lab.apparatus
+        apparatus, blue = self.lab.apparatus, Probe(1, mode=self.mode)
+        pi_time, eta = blue.settings(apparatus)[2], apparatus.alone(self.mode).eta_729
         self.measure(
             Axis("Pulse time", "s"),
-            np.linspace(0, 2 * self.periods * sim.probe_time(apparatus), self.points),
-            lambda time: {"blue": Shot(self.recipe.schedule(self.lab), Probe(1, time=time))},
+            np.linspace(0, 2 * self.periods * pi_time, self.points),
+            lambda time: {"blue": Shot(self.recipe.schedule(self.lab), replace(blue, time=time))},
             self.shots,
             fit="fock",
-            options={"eta": apparatus.eta_729, "rabi": apparatus.probe_rabi, "levels": self.levels},
+            options={"eta": eta, "rabi": apparatus.probe_rabi, "levels": self.levels},
         ).fit()

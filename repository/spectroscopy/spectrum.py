@@ -17,6 +17,7 @@ class Spectroscopy(Scan, EnvExperiment):
 
     def arguments(self) -> None:
         self.recipe = self.recipe_arguments("none")
+        self.mode = self.mode_argument()
         self.line = self.get_argument(
             "line", EnumerationValue(list(LINES), "line_cooling"), "Probe", "The Zeeman line."
         )
@@ -29,7 +30,7 @@ class Spectroscopy(Scan, EnvExperiment):
         self.shots = self.shots_argument(100)
 
     def shot(self, detuning: float) -> dict[str, Shot]:
-        probe = Probe(self.order, detuning, self.rabi, self.time, self.line)
+        probe = Probe(self.order, detuning, self.rabi, self.time, self.line, mode=self.mode)
         # Pumping empties the state that the pumping line starts from.
         return {"": Shot(self.recipe.schedule(self.lab), probe, pump=self.line == "line_cooling")}
 

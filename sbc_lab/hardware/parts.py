@@ -16,7 +16,10 @@ _SAME_FREQUENCY = 1.0  # Hz: a few times the resolution of a tuning word.
 
 @dataclass(frozen=True)
 class Gate:
-    """Switches in series, which take `lead` cycles to open and `lag` cycles to shut."""
+    """Switches in series, which take `lead` cycles to open and `lag` cycles to shut.
+
+    The last to open is the first to shut, so that it alone times the light.
+    """
 
     wires: tuple[str, ...]
     lead: int = 0
@@ -29,7 +32,7 @@ class Gate:
         yield from self._move(False, self.lag)
 
     def _move(self, on: bool, delay: int) -> Steps:
-        yield from (Switch(wire, on) for wire in self.wires)
+        yield from (Switch(wire, on) for wire in (self.wires if on else self.wires[::-1]))
         if self.wires and delay:
             yield Hold(delay)
 

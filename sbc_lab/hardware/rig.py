@@ -39,7 +39,7 @@ class Rig:
 
         tuned = {key: devices[key] for key in wiring.TUNED if key in devices}
         shared, idle = map(environment.get_device, wires.shared_cards), self.beams().idle_tones()
-        limits.check(lab, Sequence(idle))
+        limits.check(lab, Sequence([*idle, *self.beams().doppler_cool(rescue=1.0)]))
         self.cards = Cards(tuned, list(shared), lab.config, idle)
         self.foreign_tone = False
 

@@ -68,7 +68,7 @@ class Channel:
         self.att_mu = int32(dds.cpld.att_to_mu(getattr(config, LIMITED_PARTS[wire]).attenuation))
         pll = dds.pll_vco << 24 | dds.pll_cp << 19 | dds.pll_en << 8 | dds.pll_n << 1
         self.cfr3 = int32(_CFR3_FIXED | pll)
-        self.cfg_mask = self.cfg_bits = int32(0)
+        self.cfg_mask = self.cfg_bits = 0
         self.idle = int64(0)
         self.uninitialised = f"wiring.{wire}: its AD9910 has not been set up. Submit Initialise."
         self.other_profile = (
@@ -204,8 +204,8 @@ class Cards:
             first = next(other for other in self.channels if other.dds.cpld is card)
             pins = _PROFILE_PINS + (3 * index if getattr(card, "proto_rev", 8) >= 9 else 0)
             always_on = not hasattr(channel.dds, "sw")
-            first.cfg_mask |= int32(7 << pins | 1 << index)
-            first.cfg_bits |= int32(config.wiring.profile << pins | always_on << index)
+            first.cfg_mask |= 7 << pins | 1 << index
+            first.cfg_bits |= config.wiring.profile << pins | always_on << index
 
     @kernel
     def configure(self) -> float:

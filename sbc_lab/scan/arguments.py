@@ -10,6 +10,7 @@ from sbc_lab.errors import InputError
 from sbc_lab.hardware.schedule import METHODS, Recipe
 from sbc_lab.lab.config import parse_orders
 from sbc_lab.validation import bounded
+from sim import AXIAL
 
 logger = logging.getLogger(__name__)
 
@@ -61,6 +62,12 @@ class Arguments(HasEnvironment):
     def points_argument(self, default: int) -> Any:
         """The argument `points`."""
         return self.number("points", default, "", (2, MAX_POINTS), "Settings in the scan.")
+
+    def mode_argument(self) -> Any:
+        """The argument `mode`."""
+        tooltip = "The motional mode, by its name in lab.toml."
+        mode = self.get_argument("mode", StringValue(AXIAL), "Probe", tooltip)
+        return mode and mode.strip().lower()
 
     def recipe_arguments(self, method: str) -> Recipe:
         """The group of arguments that says how to cool."""

@@ -1,7 +1,6 @@
 """What every experiment shares: the lab, the scan loop, pausing and termination."""
 
 import logging
-import math
 import re
 from collections.abc import Mapping
 from functools import cached_property
@@ -70,8 +69,7 @@ class Scan(Arguments):
         if not self.calibrates:
             graph.warn_if_uncalibrated(self.lab)
         for name in self.outputs:
-            self.results.set(name, math.nan)
-            self.results.set(f"{name}_error", math.nan)
+            self.results.forget(name)
         try:
             self.acquire()
         except TerminationRequested:
@@ -103,6 +101,10 @@ class Scan(Arguments):
             threshold = sweep.threshold if watch_ion else 0.0
             self.player.do(jobs.points(self.player, sweep, threshold, self.scheduler.check_pause))
             if not sweep.remaining:
+                # A calibration looks for lines where there may be none.
+                if not self.calibrates and (cause := sweep.nothing_excited()):
+                    logger.warning("In this scan %s.", cause)
+                    self.results.set("summary", cause)
                 return sweep
             self.player.core.close()
             self.scheduler.pause()

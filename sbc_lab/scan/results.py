@@ -38,6 +38,7 @@ class Results:
         self._fits: list[dict[str, Any]] = []
         self._records: dict[str, Any] = {}
         self._names: list[str] = []
+        self._summary = ""
         environment.get_device("ccb").issue(
             "create_applet",
             title,
@@ -48,6 +49,11 @@ class Results:
     def set(self, key: str, value: Any, broadcast: bool = True) -> None:
         """Set a dataset of this experiment."""
         self.environment.set_dataset(f"{self.prefix}.{key}", value, broadcast=broadcast)
+
+    def forget(self, name: str) -> None:
+        """Set a result and its error to NaN, so that no earlier run's value stays."""
+        self.set(name, math.nan)
+        self.set(f"{name}_error", math.nan)
 
     def note_lab(self, lab: Lab) -> None:
         """Archive the configuration, and every record that has been in use so far."""
@@ -84,10 +90,21 @@ class Results:
             if name not in _NUISANCES:
                 unit = units.get(name, value_unit(name, "", ""))
                 parts.append(f"{name} = {show_with_error(value, error, unit)}")
+        for name, bound in fit.bounds.items():
+            self.forget(f"{scope}{name}")
+            self.set(f"{scope}{name}_low", bound.low)
+            self.set(f"{scope}{name}_high", bound.high)
         self.set(f"{scope}verdict", fit.verdict)
-        summary = "; ".join([*parts, fit.verdict])
-        self.set("summary", summary)
-        logger.info("%s: %s", f"{self.prefix}.{scope}".rstrip("."), summary)
+        self._summary = "; ".join([*parts, fit.verdict])
+        self.set("summary", self._summary)
+        logger.info("%s: %s", f"{self.prefix}.{scope}".rstrip("."), self._summary)
+
+    def lead_with(self, name: str, value: float, error: float, unit: str = "") -> None:
+        """Store a result that follows from the fits, and show it ahead of the last one's."""
+        self.set(name, value)
+        self.set(f"{name}_error", error)
+        self._summary = f"{name} = {show_with_error(value, error, unit)}; {self._summary}"
+        self.set("summary", self._summary)
 
 
 class Plot:

@@ -2,6 +2,8 @@
 
 import json
 from collections.abc import Callable, Mapping
+from dataclasses import replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -9,12 +11,24 @@ from numpy.typing import ArrayLike
 from sbc_lab.errors import InputError
 from sbc_lab.hardware import timing
 from sbc_lab.hardware.rig import Rig, Words
-from sbc_lab.hardware.shot import Shot
+from sbc_lab.hardware.shot import Probe, Shot
 from sbc_lab.scan.player import MAX_SHOTS_A_POINT
 from sbc_lab.scan.results import Axis, Plot, Results
 from sbc_lab.schedules import stage_table
 
+if TYPE_CHECKING:
+    from sbc_lab.analysis.fits import Fit
+
 ShotsAt = Callable[[float], Mapping[str, Shot]]
+
+_LOWEST_FLOOR = 0.01
+_FEWEST_SHOTS = 20
+
+
+def _can_excite(shot: Shot) -> bool:
+    """A cold ion has no red sideband, and an 854 pulse after the probe undoes it."""
+    probes = [pulse for pulse in shot.pulses if isinstance(pulse, Probe)]
+    return not shot.quench and any(probe.order >= 0 or not shot.schedule for probe in probes)
 
 
 class Sweep(Plot):
@@ -32,10 +46,12 @@ class Sweep(Plot):
         results.set(self.key("doppler_counts", ""), np.full(len(self.x), np.nan))
         self.remaining = list(range(len(self.x)))
         self._words: dict[int, tuple[float, tuple[Words, ...]]] = {}
+        self._expected: set[str] = set()  # The series in which even a cold ion can be excited.
         self._schedules: list[object] = [None] * len(self.x)
 
     def encode(self, rig: Rig) -> None:
         """Turn every point that is left into machine words, before any of them is played."""
+        self.floor = max(rig.lab.config.detection.floor, _LOWEST_FLOOR)
         self.threshold = rig.lab.values["detection_threshold"]
         for index in self.remaining:
             shots = self.shots_at(float(self.x[index]))
@@ -44,6 +60,7 @@ class Sweep(Plot):
             # Between the shots of a point, the EOM rests where the first one needs it.
             eom = timing.set_point(rig.lab, next(iter(shots.values())))
             self._words[index] = eom, tuple(rig.encode_shot(shot, eom) for shot in shots.values())
+            self._expected |= {label for label, shot in shots.items() if _can_excite(shot)}
             self._schedules[index] = {
                 label: [stage_table(stage) for stage in shot.schedule]
                 for label, shot in shots.items()
@@ -65,6 +82,26 @@ class Sweep(Plot):
             excitation = float(np.mean(row < self.threshold))
             self.put(label, index, excitation, float(binomial_error(excitation, len(row))))
         self.mutate("doppler_counts", "", index, float(fluorescence))
+
+    def nothing_excited(self) -> str:
+        """What to tell the user if no probe has done more than read-out errors do; else ""."""
+        measured = np.array([y for label in self._expected for y in self.y[label] if y >= 0])
+        if len(measured) * self.repeats < _FEWEST_SHOTS:
+            return ""
+        noise = np.sqrt(self.floor / self.repeats)
+        if measured.mean() > self.floor or measured.max() > self.floor + 5 * noise:
+            return ""
+        return (
+            f"nothing was excited: the ion was dark after {measured.mean():.1%} of the probes. "
+            "Either no 729 light reaches it, or the line is not where it was probed"
+        )
+
+    def show(
+        self, fit: "Fit", units: Mapping[str, str] = {}, labels: list[str] | None = None
+    ) -> None:
+        if not fit.determined and (cause := self.nothing_excited()):
+            fit = replace(fit, reason=cause)
+        super().show(fit, units, labels)
 
     def ratios(self) -> dict[float, tuple[float, float]]:
         """n̄ and its error at each point of a red and blue scan; NaN where the ion is too hot."""

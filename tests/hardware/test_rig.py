@@ -1,7 +1,6 @@
 """What the crate's pins do, against closed forms and lab.toml's limits."""
 
 import math
-from itertools import pairwise
 
 import numpy as np
 import pytest
@@ -21,17 +20,10 @@ PULSES = (sim.Pulsed(2, 100, 20e-6), sim.Pulsed(1, 45, 22e-6))
 RED = Probe(-1)
 
 
-def pulses(history):
-    """(start, end) of each time that a TTL is high."""
-    return [(a[0], b[0]) for a, b in pairwise(history) if a[1]]
-
-
-def at(history, time):
-    return [value for when, value in history if when <= time][-1]
-
-
 @pytest.mark.parametrize(("passes", "sign"), [(1, 1), (1, -1), (2, 1), (2, -1)])
-def test_the_729_has_the_frequency_and_amplitude_of_its_aom(session, shoot, watch, passes, sign):
+def test_the_729_has_the_frequency_and_amplitude_of_its_aom(
+    pulses, at, session, shoot, watch, passes, sign
+):
     optics = {"laser_729.passes": passes, "laser_729.sign": sign}
     stage = sim.Continuous(2, 1e-4, 2e6, detuning_854=3e6, detuning_729=1e3)
     found = watch(Shot((stage,), RED), optics)
@@ -52,7 +44,7 @@ def test_the_729_has_the_frequency_and_amplitude_of_its_aom(session, shoot, watc
 
 
 @pytest.mark.parametrize("power", [1e-6, 1.85e-6, 50e-6, 300e-6])
-def test_the_854_has_the_power_that_was_asked_for(watch, power):
+def test_the_854_has_the_power_that_was_asked_for(pulses, at, watch, power):
     found = watch(Shot(probe=Probe(), quench=(power, 1e-6)))
     start, end = pulses(found["dds_854.sw"])[-2]
     level = at(found["dds_854.level"], start)
@@ -60,7 +52,7 @@ def test_the_854_has_the_power_that_was_asked_for(watch, power):
     assert end - start == 1000
 
 
-def test_a_shot_is_in_the_order_of_the_paper(watch):
+def test_a_shot_is_in_the_order_of_the_paper(pulses, at, watch):
     found = watch(Shot(PULSES, RED))
     light = pulses(found["dds_729.sw"])
     lengths = [end - start for start, end in light]
@@ -84,7 +76,7 @@ def test_a_shot_is_in_the_order_of_the_paper(watch):
 
 
 @pytest.mark.parametrize("schedule", [COOL, PULSES])
-def test_the_elapsed_time_is_what_the_crate_takes(watch, schedule):
+def test_the_elapsed_time_is_what_the_crate_takes(pulses, watch, schedule):
     found = watch(Shot(schedule, RED))
     played = pulses(found["shutter_854"])[0][1] - pulses(found["dds_729.sw"])[0][0]
     lab = Lab(None, folder.EXAMPLE / "calibrations")
@@ -121,13 +113,13 @@ def test_other_wiring_cools_just_as_well(session, shoot, wiring):
     assert done.excitation > 0.85
 
 
-def test_a_line_trigger_starts_each_shot_at_one_phase_of_the_mains(watch):
+def test_a_line_trigger_starts_each_shot_at_one_phase_of_the_mains(pulses, watch):
     found = watch(Shot(COOL, RED), {"wiring.line_trigger": "mains"}, shots=5)
     starts = [start for start, _ in pulses(found["amplifier_gate"])]
     assert np.diff(starts).tolist() == [20_000_000] * 4
 
 
-def test_the_eom_walks_within_its_limits_and_is_found_again(watch):
+def test_the_eom_walks_within_its_limits_and_is_found_again(pulses, at, watch):
     stages = (sim.Continuous(1, 2e-4, 1e6, 7e6), sim.Continuous(1, 2e-4, 1e6, 5e6))
     found = watch(Shot(stages, RED), shots=2)
     times, frequencies = np.array(found["dds_eom.frequency"]).T
@@ -164,7 +156,9 @@ def test_the_eom_walks_within_its_limits_and_is_found_again(watch):
     ),
     duty=st.floats(0.1, 0.9),
 )
-def test_any_schedule_is_played_whole_and_within_the_amplifiers_limits(watch, stages, duty):
+def test_any_schedule_is_played_whole_and_within_the_amplifiers_limits(
+    pulses, at, watch, stages, duty
+):
     found = watch(Shot(tuple(stages), RED), {"amplifier.max_duty": duty}, shots=2)
     (on, off), (next_on, _) = pulses(found["amplifier_gate"])
     lab, shot = Lab(None, folder.EXAMPLE / "calibrations"), Shot(tuple(stages), RED)
@@ -179,7 +173,7 @@ def test_any_schedule_is_played_whole_and_within_the_amplifiers_limits(watch, st
     assert sum(cooling) == pytest.approx(sim.cooling_time(stages) * 1e9, abs=4 * len(cooling))
 
 
-def test_the_amplifier_is_off_while_the_ion_waits(watch):
+def test_the_amplifier_is_off_while_the_ion_waits(pulses, watch):
     first, second = pulses(watch(Shot(COOL, RED, wait=0.2))["amplifier_gate"])
     assert second[0] - first[1] == pytest.approx(0.2e9 - 50e3, abs=20)
 
@@ -223,7 +217,7 @@ def test_a_lost_lock_stops_the_run_and_its_point_is_not_kept(session, shoot, is_
     assert is_safe(lab.last.crate)
 
 
-def test_the_lab_is_safe_between_shots_and_afterwards(session, shoot, is_safe):
+def test_the_lab_is_safe_between_shots_and_afterwards(pulses, at, session, shoot, is_safe):
     scope = []
     assert is_safe(shoot(session(), Shot(PULSES, RED), 3, scope=scope).crate)
     found = signals(scope)

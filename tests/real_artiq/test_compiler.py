@@ -86,6 +86,8 @@ def test_artiq_run_cools_the_virtual_ion(lab_folder):
 def test_artiq_compile_makes_the_idle_kernel(lab_folder):
     path = lab_folder / "device_db.py"
     path.write_text(path.read_text().replace("core_addr = None", 'core_addr = "127.0.0.1"'))
+    path = lab_folder / "calibrations/lab.toml"
+    path.write_text(path.read_text("utf-8").replace("checked = false", "checked = true"), "utf-8")
     arguments = ("repository/calibration/hardware.py", "-c", "SafeState", "-o", "idle.elf")
     frontend("artiq_compile", lab_folder, *arguments)
     assert (lab_folder / "idle.elf").read_bytes()[:4] == b"\x7fELF"

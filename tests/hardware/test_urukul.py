@@ -1,0 +1,213 @@
+"""What other experiments leave behind on our cards, and on cards that we share."""
+
+import pytest
+
+import sim
+from sbc_lab.hardware.faults import LockLost, NoTone, WrongProfile
+from sbc_lab.scan import Probe, Shot
+from sbc_lab.virtual.crate.waveforms import signals
+
+COOL = (sim.Continuous(2, 2.1e-3, 0.9e6), sim.Continuous(1, 0.9e-3, 0.9e6))
+BLUE = Shot(COOL, Probe(1))
+SHARED = {"wiring.shared_cards": ["urukul0_cpld"]}
+
+
+def profile_0(self):
+    self.core.reset()
+    for channel in range(4):
+        self.urukul0_cpld.set_profile(channel=channel, profile=0)
+    self.dds_729.set(240e6, amplitude=1.0, profile=0)
+    self.core.break_realtime()
+    self.urukul0_ch2.set(123e6, amplitude=0.7, profile=0)
+    self.urukul0_ch2.set_att(12.5)
+    self.urukul0_ch2.cfg_sw(True)
+
+
+def switches_jammed(self):
+    self.core.reset()
+    self.urukul0_ch2.set(123e6, amplitude=0.7)
+    self.urukul0_ch2.set_att(12.5)
+    self.urukul0_cpld.cfg_switches(0b0111)
+
+
+def ram(self):
+    self.core.reset()
+    self.dds_729.set_cfr1(ram_enable=1)
+    self.urukul0_cpld.io_update.pulse_mu(8)
+
+
+def ramp(self):
+    self.core.reset()
+    self.dds_854.set_cfr2(drg_enable=1)
+    self.urukul0_cpld.io_update.pulse_mu(8)
+
+
+def keying_and_autoclear(self):
+    self.core.reset()
+    self.dds_729.set_cfr1(osk_enable=1, phase_autoclear=1)
+    self.urukul0_cpld.io_update.pulse_mu(8)
+
+
+def attenuator_stuck_open(self):
+    self.core.reset()
+    self.dds_729.set_att(0.0)
+    self.dds_729.cfg_att_en(False)
+
+
+def tone(crate, channel):
+    return crate.electronics.tone(crate.electronics.dds[channel])
+
+
+def revision(lab, number):
+    for card in ("urukul0_cpld", "urukul1_cpld"):
+        lab.device_db[card]["arguments"]["proto_rev"] = number
+    return lab
+
+
+def assert_cold(done):
+    assert done.motion[0] > 0.97
+    assert done.excitation > 0.8
+
+
+@pytest.mark.parametrize("number", [8, 9])
+@pytest.mark.parametrize("left", [profile_0, switches_jammed, ram, ramp, keying_and_autoclear])
+def test_our_own_card_is_taken_over(session, play, shoot, is_safe, left, number):
+    lab = revision(session(), number)
+    play(lab, left)
+    done = shoot(lab, BLUE, 40)
+    assert_cold(done)
+    assert is_safe(done.crate)
+    assert not tone(done.crate, "urukul0_ch0").unmodelled
+
+
+def test_a_disabled_attenuator_is_enabled_and_set(session, play, shoot):
+    lab = revision(session(), 9)
+    play(lab, attenuator_stuck_open)
+    assert_cold(shoot(lab, BLUE, 40))
+
+
+@pytest.mark.parametrize("number", [8, 9])
+def test_the_lab_chooses_the_profile_and_a_running_eom_moves_over_without_a_gap(
+    session, shoot, number
+):
+    shoot(revision(session(), number), Shot(), 1)
+    scope = []
+    done = shoot(revision(session({"wiring.profile": 2}), number), BLUE, 40, scope=scope)
+    assert_cold(done)
+    assert min(level for _, level in signals(scope)["dds_eom.level"]) > 0.24
+
+
+def test_the_labs_tones_in_other_profiles_are_kept(session, play, shoot):
+    def back_to_0(self):
+        self.core.reset()
+        self.urukul0_cpld.set_profile(profile=0)
+
+    lab = session()
+    play(lab, profile_0)
+    shoot(lab, Shot(probe=Probe()))
+    assert tone(play(lab, back_to_0).crate, "urukul0_ch0").frequency == pytest.approx(240e6)
+
+
+def test_an_eom_that_another_profile_has_stopped_is_named(session, play, shoot):
+    lab = session({"wiring.dds_eom": "urukul0_ch3", "wiring.lock_status": ""})
+    play(lab, profile_0)
+    with pytest.raises(LockLost, match="left the EOM's card on another profile"):
+        shoot(lab, BLUE)
+
+
+@pytest.mark.parametrize("number", [8, 9])
+def test_on_a_shared_card_another_profile_stops_us_before_the_amplifier_opens(
+    session, play, shoot, number
+):
+    scope, lab = [], revision(session(SHARED), number)
+    before = tone(play(lab, profile_0).crate, "urukul0_ch2")
+    with pytest.raises(WrongProfile, match=r"dds_729: its card does not play profile 7.*shared"):
+        shoot(lab, BLUE, scope=scope)
+    assert not any(level for _, level in signals(scope)["amplifier_gate"])
+    assert tone(lab.last.crate, "urukul0_ch2") == before
+
+
+def test_another_profile_that_holds_our_own_idle_tone_is_still_noticed(session, play, shoot):
+    shoot(session({"wiring.profile": 0}), Shot(), 1)
+
+    def same_tones(self):
+        self.core.reset()
+        self.dds_729.set(220e6, amplitude=1.0, profile=0)
+        self.core.break_realtime()
+        self.dds_854.set(80e6, amplitude=1.0, profile=0)
+
+    lab = session(SHARED)
+    play(lab, same_tones)
+    with pytest.raises(WrongProfile):
+        shoot(lab, BLUE)
+
+
+def test_a_doppler_beam_with_someone_elses_tone_is_not_switched_on(surface, play, shoot):
+    def theirs(self):
+        self.core.reset()
+        self.urukul0_ch2.sw.off()
+        self.urukul0_cpld.set_profile(channel=2, profile=3)
+
+    lab = surface(SHARED)
+    play(lab, theirs)
+    with pytest.raises(WrongProfile):
+        shoot(lab, Shot())
+    assert not tone(lab.last.crate, "urukul0_ch2").switch
+
+
+def test_on_a_shared_card_we_work_in_the_profile_that_is_in_use(session, play, shoot):
+    lab = session(SHARED | {"wiring.profile": 0})
+    before = tone(play(lab, profile_0).crate, "urukul0_ch2")
+    done = shoot(lab, BLUE, 40)
+    assert_cold(done)
+    assert tone(done.crate, "urukul0_ch2") == before
+
+
+def test_on_a_shared_card_jammed_switches_change_no_pulse(session, play, shoot, pulses):
+    bare = SHARED | {"wiring.shutter_854": "", "wiring.amplifier_gate": ""}
+    scope, lab = [], session(bare)
+    before = tone(play(lab, switches_jammed).crate, "urukul0_ch2")
+    schedule = (sim.Pulsed(2, 100, 20e-6), sim.Pulsed(1, 45, 22e-6))
+    done = shoot(lab, Shot(schedule, Probe(1)), 40, scope=scope)
+    assert_cold(done)
+    assert tone(done.crate, "urukul0_ch2") == before
+    lit = [end - start for start, end in pulses(signals(scope)["dds_729.level"])]
+    assert lit.count(20_008) == 40 * 100  # From one cycle before the switch, which is jammed.
+    assert [tone(done.crate, f"urukul0_ch{i}").level for i in (0, 1)] == [0, 0]
+
+
+def test_on_a_shared_card_the_idle_kernel_silences_a_jammed_beam(session, play):
+    def killed(self):
+        self.core.reset()
+        self.dds_729.set(210e6, amplitude=0.5)
+        self.dds_729.cfg_sw(True)
+
+    lab = session(SHARED)
+    play(lab, killed)
+    assert tone(lab.run("SafeState").crate, "urukul0_ch0").level == 0
+
+
+@pytest.mark.parametrize("shared", [[], ["urukul1_cpld"]])
+def test_a_cold_dds_is_named_and_initialise_brings_it_up(surface, play, shoot, shared):
+    def the_other_teams_start(self):
+        self.core.reset()
+        self.urukul1_cpld.init()
+        self.urukul1_cpld.set_profile(channel=1, profile=0)
+
+    lab = surface({"virtual.initialised": False, "wiring.shared_cards": shared})
+    with pytest.raises(NoTone, match=r"dds_729: its AD9910 has not been set up"):
+        shoot(lab, Shot())
+    play(lab, the_other_teams_start)
+    lab.run("Initialise")
+    assert shoot(lab, Shot(probe=Probe(time=3.6e-6)), 40).excitation > 0.8
+
+
+def test_a_run_in_which_nothing_was_excited_says_so(session, caplog):
+    arguments = {"method": "file", "schedule": "published_continuous.toml", "shots": 100}
+    datasets = session({"virtual.line_cooling": "-12 MHz"}).run("Cooling", arguments).datasets
+    assert "nothing was excited" in datasets["sbc.cooling.verdict"]
+    assert "In this scan nothing was excited" in caplog.text
+    caplog.clear()
+    session().run("Cooling", arguments)
+    session().run("HotTail", arguments | {"points": 3, "highest_order": 1})
+    assert "nothing was excited" not in caplog.text
