@@ -58,26 +58,24 @@ class Channel:
     """One AD9910 with its attenuator. `idle` is the word that it plays between shots."""
 
     kernel_invariants = {
-        *("core", "dds", "profile", "att_mu", "cfr3", "shared", "cfg_mask", "cfg_bits"),
-        *("uninitialised", "other_profile"),
+        "core",
+        "dds",
+        "profile",
+        "att_mu",
+        "cfr3",
+        "shared",
+        "cfg_mask",
+        "cfg_bits",
     }
 
     def __init__(self, dds: Any, config: Config, wire: str, shared: bool) -> None:
-        self.dds, self.core, self.shared = dds, dds.core, shared
+        self.dds, self.core, self.wire, self.shared = dds, dds.core, wire, shared
         self.profile = int32(config.wiring.profile)
         self.att_mu = int32(dds.cpld.att_to_mu(getattr(config, LIMITED_PARTS[wire]).attenuation))
         pll = dds.pll_vco << 24 | dds.pll_cp << 19 | dds.pll_en << 8 | dds.pll_n << 1
         self.cfr3 = int32(_CFR3_FIXED | pll)
         self.cfg_mask = self.cfg_bits = 0
         self.idle = int64(0)
-        self.uninitialised = f"wiring.{wire}: its AD9910 has not been set up. Submit Initialise."
-        self.other_profile = (
-            f"wiring.{wire}: its card does not play profile {self.profile}, so the beam would get "
-            "someone else's tone. The card is in wiring.shared_cards, and its profile pins are not "
-            "ours to change. Set wiring.profile to the one in use, or have them changed back."
-            if shared
-            else f"wiring.{wire}: its AD9910 does not play what it is sent. Submit Initialise."
-        )
 
     def word(self, tone: Tune, turns: float = 0.0) -> int:
         """The amplitude scale factor, phase offset word and frequency tuning word, in one."""
@@ -118,13 +116,27 @@ class Channel:
         """Raise unless the chip plays what is written to our profile. Breaks real time."""
         self.core.break_realtime()
         if (self.dds.read32(_CFR3) ^ self.cfr3) & _CFR3_PLL != 0:
-            raise NoTone(self.uninitialised)
+            self.refuse_cold()
         # Two tones a quarter of a hertz apart, since another profile could hold one of them.
         for word in [self.idle ^ 1, self.idle]:
             self.core.break_realtime()
             self.tune(word)
             if self.dds.get_ftw() != int32(word):
-                raise WrongProfile(self.other_profile)
+                self.refuse_foreign()
+
+    # These two are RPCs, because a kernel's own exceptions can only have a fixed text.
+    def refuse_cold(self) -> None:
+        raise NoTone(f"wiring.{self.wire}: its AD9910 has not been set up. Submit Initialise.")
+
+    def refuse_foreign(self) -> None:
+        cause = "its AD9910 does not play what it is sent. Submit Initialise."
+        if self.shared:
+            cause = (
+                f"its card does not play profile {self.profile}, so the beam would get someone "
+                "else's tone. The card is in wiring.shared_cards, and its profile pins are not "
+                "ours to change. Set wiring.profile to the one in use, or have them changed back."
+            )
+        raise WrongProfile(f"wiring.{self.wire}: {cause}")
 
     @kernel
     def initialise(self) -> None:
