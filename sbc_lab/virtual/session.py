@@ -2,6 +2,7 @@
 
 import importlib.util
 import inspect
+import re
 import sys
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -18,6 +19,9 @@ from sbc_lab.lab.folder import read_device_db
 from sbc_lab.virtual.crate.timeline import Trace
 from sbc_lab.virtual.database import virtualize
 from sbc_lab.virtual.master import Applets, Datasets, Scheduler, TypedArguments
+
+# A class, or one that a function makes, as ndscan's are.
+_DEFINITION = re.compile(r"^(?:class (\w+)|([A-Z]\w*[a-z]\w*) *= *[\w.]+\()", re.MULTILINE)
 
 
 class Database:
@@ -46,7 +50,8 @@ class Outcome:
 
 def load_experiments(file: Path) -> dict[str, type]:
     """Import a file, and return the experiments that the dashboard would list for it."""
-    spec = importlib.util.spec_from_file_location(f"sbc_lab_repository_{file.stem}", file)
+    # ndscan names a parameter after its module, and knows to drop this prefix of ARTIQ's.
+    spec = importlib.util.spec_from_file_location(f"file_import_{file.stem}", file)
     assert spec and spec.loader
     module = importlib.util.module_from_spec(spec)
     sys.path.insert(0, str(file.parent))
@@ -98,9 +103,8 @@ class Session:
         # Only the file that defines it is imported: others may need packages that are not here.
         classes: dict[str, Path] = {}
         for file in repository_files(self.root):
-            for line in file.read_text(encoding="utf-8", errors="replace").splitlines():
-                if line.startswith("class "):
-                    classes.setdefault(line[6:].split("(")[0].strip(" :"), file)
+            for defined in _DEFINITION.findall(file.read_text(encoding="utf-8", errors="replace")):
+                classes.setdefault("".join(defined), file)
         if name not in classes or name not in (found := self._load(classes[name])):
             remedy = did_you_mean(name, classes.keys() - {name})
             raise InputError(f"{name}: is no experiment in {self.root / 'repository'}. {remedy}")

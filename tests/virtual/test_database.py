@@ -106,3 +106,26 @@ def test_the_shipped_database_is_real_once_it_has_an_address(lab_folder):
     assert problems(real, Config()) == []
     del real["urukul0_ch0"]["arguments"]["sw_device"]
     assert "has no sw_device" in problems(real, Config())[0]
+
+
+@pytest.mark.parametrize(
+    ("absent", "named"), [("artiq.compiler", "ARTIQ 8 or 9"), ("unicorn", "needs the extra")]
+)
+def test_the_emulated_core_says_what_to_install(cli, lab_folder, monkeypatch, absent, named):
+    monkeypatch.setattr("sbc_lab.virtual.database.find_spec", lambda name: name != absent)
+    result = cli("run", "Cooling", "--lab", lab_folder, "--core", "emulated")
+    assert result.code == 2
+    (message,) = result.err.splitlines()
+    assert named in message
+    assert "pip install 'sbc-lab[emulator]'" in message
+
+
+def test_a_database_can_change_cores_and_keeps_no_address(foreign, monkeypatch):
+    monkeypatch.setattr("sbc_lab.virtual.database.find_spec", lambda name: True)
+    emulated = virtualize(virtualize(foreign), core="emulated")
+    assert emulated["ttl1"] == foreign["ttl1"]
+    assert all(is_virtual(emulated[name]) for name in ("core", "proxy", "log", "oven"))
+    assert realize(emulated) == foreign
+    assert virtualize(emulated) == virtualize(foreign)
+    with pytest.raises(InputError, match="Did you mean emulated"):
+        virtualize(foreign, core="emulate")

@@ -1,7 +1,11 @@
 """What the interpreted core does as a compiled kernel would."""
 
 import numpy as np
-from artiq.experiment import EnvExperiment, kernel
+import pytest
+from artiq.coredevice.exceptions import CacheError
+from artiq.experiment import EnvExperiment, kernel, kernel_from_string, now_mu, parallel
+
+from sbc_lab.virtual import virtualize
 
 
 class Precompiled(EnvExperiment):
@@ -32,3 +36,62 @@ def test_a_precompiled_kernel_keeps_its_own_attributes(session):
     assert done.seen[:2] == [(5, 11), (5, 11)]
     assert (done.count, done.table) == (105, [101, 2])
     assert outcome.crate.compilations == 2
+
+
+class Helper:
+    """It has no core of its own, which a kernel that is only called from kernels may lack."""
+
+    @kernel
+    def pulses(self, first, second):
+        with parallel:
+            first.pulse_mu(800)
+            second.pulse_mu(400)
+
+
+class FromStrings(EnvExperiment):
+    def build(self):
+        for name in ("core", "ttl8", "ttl9"):
+            self.setattr_device(name)
+        self.helper = Helper()
+        self.made = kernel_from_string(
+            ["self", ("wait", "int")],
+            "with parallel:\n    delay_mu(wait)\n    self.helper.pulses(self.ttl8, self.ttl9)",
+        )
+
+    @kernel
+    def run(self):
+        def twice(wait):
+            self.made(self, wait)
+            self.made(self, wait)
+
+        self.core.reset()
+        start = now_mu()
+        twice(1000)
+        self.took = now_mu() - start
+
+
+def test_a_kernel_made_from_a_string_or_inside_a_kernel_is_followed_like_any_other(session):
+    assert session().run(FromStrings).experiment.took == 2000
+
+
+def test_the_cache_outlasts_the_run_and_a_row_that_was_read_is_busy(session, play):
+    def lab():
+        made = session()
+        cache = {"type": "local", "module": "artiq.coredevice.cache", "class": "CoreCache"}
+        made.device_db |= virtualize({"core_cache": cache})
+        return made
+
+    def first(self):
+        self.core_cache.put("row", [np.int32(1), 2])
+        self.core_cache.get("row")[1] = 5
+
+    def second(self):
+        self.rows = self.core_cache.get("row"), self.core_cache.get("none")
+        self.core_cache.put("none", [0])
+        self.core_cache.put("row", [0])
+
+    play(lab(), first)
+    again = lab()
+    with pytest.raises(CacheError, match="'row' is busy"):
+        play(again, second)
+    assert again.last.experiment.rows == ([1, 5], [])
