@@ -288,7 +288,7 @@ def test_another_labs_experiment_gains_cooling(session, is_safe, monkeypatch, co
     grounds, count = [], Bench._count
 
     def peek(bench, exposure):
-        grounds.append(bench._state.levels[0, 0])
+        grounds.append(bench.motion["axial"][0])
         return count(bench, exposure)
 
     monkeypatch.setattr(Bench, "_count", peek)

@@ -2,12 +2,14 @@
 
 import math
 from bisect import bisect_right
-from functools import lru_cache
-from itertools import accumulate, pairwise
+from functools import cached_property, lru_cache
+from itertools import accumulate, groupby, pairwise
 from typing import NamedTuple
 
+import sim
 from sbc_lab.virtual.ion import doppler
 from sbc_lab.virtual.ion.doppler import Doppler
+from sbc_lab.virtual.ion.lines import return_rate
 from sbc_lab.virtual.ion.truth import BEAMS, Truth
 
 
@@ -56,9 +58,13 @@ class Light(NamedTuple):
     """All that the ion gets to know."""
 
     rabi_729: float
-    frequency_729: float  # From the zero-field line.
+    frequency_729: float  # From the zero-field line. The DDS runs on while the beam is off.
+    phase_729: float | None  # The offset, in turns, if it is known.
     rabi_854: float
     detuning_854: float
+    quenching: bool  # Whether the 854's AOM has RF, even if no light comes of it.
+    return_rate: float  # At which D5/2 empties.
+    shift: float  # How far the 854 moves the 729 lines.
     beam_397: bool
     beam_866: bool
     doppler: Doppler
@@ -88,6 +94,19 @@ class Exposure:
     def __init__(self, segments: tuple[tuple[float, Light], ...]) -> None:
         self.segments = segments
         self.boils = any(-light.doppler.friction * time > _BOILING for time, light in segments)
+
+    @cached_property
+    def parts(self) -> list[tuple[float, bool, "Exposure"]]:
+        """Cut where the 397 comes on or goes off: each part's start, and whether the 397 is on."""
+        parts, start = [], 0.0
+        for lit, run in groupby(self.segments, lambda segment: segment[1].beam_397):
+            segments = tuple(run)
+            parts.append((start, lit, _exposure(segments)))
+            start += sum(time for time, _ in segments)
+        return parts
+
+
+_exposure = lru_cache(maxsize=2048)(Exposure)
 
 
 class Lag(NamedTuple):
@@ -129,7 +148,6 @@ class Optics:
     def __init__(self, truth: Truth) -> None:
         self.truth = truth
         self.through = lru_cache(maxsize=512)(self._through)
-        self._exposure = lru_cache(maxsize=512)(Exposure)
         self._light = lru_cache(maxsize=512)(self._light_of)
         self._delays = [round(getattr(truth, f"delay_{beam}") * 1e9) for beam in BEAMS]
 
@@ -155,7 +173,7 @@ class Optics:
                 pieces.append((same + end - start, light))
                 start = end
             shutter, amplifier = blade, gain
-        exposure = self._exposure(tuple((time * 1e-9, light) for time, light in pieces))
+        exposure = _exposure(tuple((time * 1e-9, light) for time, light in pieces))
         return _mechanics(shutter, amplifier, under_way), exposure
 
     def _delayed(self, under_way: Segments, segments: Segments) -> tuple[Segments, Segments]:
@@ -188,6 +206,15 @@ class Optics:
         diffracted = math.sin(math.pi / 2 * tone.level / truth.saturation_854) ** 2
         return truth.peak_power_854 * diffracted * (1 if tone.switch else truth.switch_leak_854)
 
+    def _rabi_729(self, level: float, frequency: float) -> float:
+        """The AOM is aligned for the cooling line. What the servo bumps have, the peak lacks."""
+        truth = self.truth
+        field = abs(math.sin(math.pi / 2 * level / truth.saturation_729))
+        if truth.aom_width_729:
+            offset = (frequency - truth.line_cooling) / truth.passes_729
+            field *= 0.5 ** (2 * (offset / truth.aom_width_729) ** 2)
+        return truth.peak_rabi_729 * field**truth.passes_729 * math.sqrt(1 - 2 * truth.bump_share)
+
     def _lamp(self, beam: str, tone: Tone) -> float:
         if not tone.switch:
             return 0.0
@@ -195,15 +222,15 @@ class Optics:
 
     def _light_of(self, drive: Drive, is_open: bool, amplified: bool, locked: bool) -> Light:
         truth, absent = self.truth, self.truth.absent
-        rabi_729 = frequency_729 = rabi_854 = detuning_854 = 0.0
+        rabi_729 = rabi_854 = detuning_854 = 0.0
+        tone, orders = drive.aom_729, truth.sign_729 * truth.passes_729
+        frequency_729 = orders * (tone.frequency - truth.centre_729)
+        phase_729 = None if tone.unmodelled else orders * tone.phase
         shining = {"397": drive.aom_397, "866": drive.aom_866, "σ beam": drive.aom_sigma}
         if "amplifier_gate" in absent or (amplified and truth.seeded):
             shining["729"] = drive.aom_729
-            if drive.aom_729.switch:
-                field = abs(math.sin(math.pi / 2 * drive.aom_729.level / truth.saturation_729))
-                rabi_729 = truth.peak_rabi_729 * field**truth.passes_729
-                offset = drive.aom_729.frequency - truth.centre_729
-                frequency_729 = truth.sign_729 * truth.passes_729 * offset
+            if tone.switch:
+                rabi_729 = self._rabi_729(tone.level, frequency_729)
         # Out of lock, the 854 is gigahertz away and does nothing.
         if (is_open or "shutter_854" in absent) and locked:
             shining["854"] = drive.aom_854
@@ -228,6 +255,17 @@ class Optics:
             if tone.switch and tone.unmodelled not in ("", AUTOCLEAR)
         )
         return Light(
-            *(rabi_729, frequency_729, rabi_854, detuning_854, drive.beam_397, power_866 > 0),
-            *(effects, self._lamp("sigma", drive.aom_sigma), unmodelled),
+            rabi_729=rabi_729,
+            frequency_729=frequency_729,
+            phase_729=phase_729,
+            rabi_854=rabi_854,
+            detuning_854=detuning_854,
+            quenching=drive.aom_854.switch and drive.aom_854.level > 0,
+            return_rate=return_rate(rabi_854, detuning_854),
+            shift=float(sim.light_shift(rabi_854, detuning_854)),
+            beam_397=drive.beam_397,
+            beam_866=power_866 > 0,
+            doppler=effects,
+            sigma=self._lamp("sigma", drive.aom_sigma),
+            unmodelled=unmodelled,
         )

@@ -2,14 +2,17 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
 
+import sim
 from sbc_lab.errors import LabError
-from sbc_lab.virtual.ion.ion import Array, Ion
+from sbc_lab.virtual.ion.ion import Ion, State
+from sbc_lab.virtual.ion.lines import Array
 from sbc_lab.virtual.ion.optics import AUTOCLEAR, NO_TONE, Drive, Exposure, Optics, Passage, settled
+from sbc_lab.virtual.ion.trajectory import Shots, Unknown
 from sbc_lab.virtual.ion.truth import DRIFT_STEP, Truth
 
 _WEAKEST_EOM_LEVEL = 0.05
@@ -29,12 +32,13 @@ class OpticalTable(ABC):
         self.time = 0
         self.unlocked_until = 0
         self.hot = 0.0  # The seconds of rescuing that the ion still needs.
-        self.probed: Array | None = None  # True Fock populations before the last detected probe.
+        self._probed: State | None = None
+        self._shots = lru_cache(maxsize=64)(partial(Shots, rng=rng))
         self._heatings = 0  # How many of `heat_ion_at` have happened.
         self._step = 0
         self.optics, self.ion = _physics(truth)
         self._mechanics = settled()
-        self._state = self.ion.thermal(truth.doppler_nbar, 0.0)
+        self._state: State = self.ion.cooled
         self._eom, self._eom_moved = NO_TONE, 0
 
     @abstractmethod
@@ -62,13 +66,16 @@ class OpticalTable(ABC):
         self._mechanics, exposure = self.optics.through(self._mechanics, signals, self.locked())
         if self.hot or truth.heat_ion_at or exposure.boils:
             self._follow_heat(exposure)
-        counts = 0
-        if counting:
-            counts = self._count(exposure)
-        else:
-            self._state = self.ion.after(self._state, exposure)
-        self.time += signals.duration
-        return counts
+        try:
+            if counting:
+                return self._count(exposure)
+            for start, lit, part in exposure.parts:
+                if lit and self._state.coherent:
+                    self._read_out(start)
+                self._state = self.ion.after(self._state, part)
+            return 0
+        finally:
+            self.time += signals.duration
 
     def _follow_eom(self, signals: Passage) -> None:
         truth = self.truth
@@ -99,24 +106,51 @@ class OpticalTable(ABC):
         dropped = self._within(self.truth.lose_lock_at, self.truth.relock_time)
         return (self.time >= self.unlocked_until and not dropped) or "dds_eom" in self.truth.absent
 
+    def _read_out(self, after: float) -> None:
+        """The 397 finds the ion in D5/2 or not, `after` seconds from now."""
+        state = self._state
+        chance = state.shelved
+        if state.coherent:
+            self._probed = state.before
+            try:
+                chance = self._shots(state.probe).shelved(self.time * 1e-9 + after)
+            except Unknown as unknown:  # That is no error until somebody counts.
+                self._state = self.ion.lost(unknown.reason)
+                return
+        self._state = state.seen[self.rng.random() < chance]
+
     def _count(self, exposure: Exposure) -> int:
-        truth, mean = self.truth, 0.0
+        truth, mean, elapsed = self.truth, 0.0, 0.0
         for time, light in exposure.segments:
+            if light.beam_397 and (self._state.coherent or 0 < self._state.shelved < 1):
+                self._read_out(elapsed)
             if unknown := light.unmodelled or self._state.unknown:
-                raise LabError(f"The virtual ion cannot tell what the PMT counts: {unknown}.")
+                self._state = self.ion.cooled
+                raise Unknown(unknown)
             mean += truth.dark_rate * time
-            if light.doppler.fluorescence and not self._within(
-                truth.lose_ion_at, truth.reload_time
-            ):
-                if self._state.probed is not None:
-                    self.probed = self._state.probed
-                dark = self.rng.random() < self._state.shelved
-                shelved_for = self.rng.exponential(1 / self.ion.return_rate(light)) if dark else 0
-                rate = truth.bright_rate * light.doppler.fluorescence
-                mean += rate * max(time - shelved_for, 0.0) * (_HOT_FLUORESCENCE if self.hot else 1)
-                self._state = self._state.collapsed[dark]
+            if light.beam_397:
+                shelved_for = self._state.shelved and self.rng.exponential(1 / light.return_rate)
+                if shelved_for < time and not self._within(truth.lose_ion_at, truth.reload_time):
+                    rate = truth.bright_rate * light.doppler.fluorescence
+                    mean += rate * (time - shelved_for) * (_HOT_FLUORESCENCE if self.hot else 1)
             self._state = self.ion.step(self._state, light, time)
+            elapsed += time
         return int(self.rng.poisson(mean))
+
+    @property
+    def motion(self) -> dict[str, Array]:
+        """Each mode's true Fock populations now, or before the probe pulses that are under way."""
+        return self._state.before.motion
+
+    @property
+    def probed_modes(self) -> dict[str, Array]:
+        """Each mode's true Fock populations as the last probe that was read out met them."""
+        return self._probed.motion if self._probed else {}
+
+    @property
+    def probed(self) -> Array | None:
+        """Those of the axial mode, if there was a probe."""
+        return self.probed_modes.get(sim.AXIAL)
 
     def power_at_meter(self) -> float:
         """The 854 power that the pick-off sends to the meter."""

@@ -3,16 +3,22 @@
 import logging
 import math
 import random
+from collections.abc import Set
+from dataclasses import astuple, replace
 from functools import cache
 from operator import attrgetter
+from pathlib import Path
 from typing import Annotated, Any
 
-from pydantic import StrictBool
+from pydantic import StrictBool, create_model
 
+import sim
+from sbc_lab.errors import InputError
 from sbc_lab.lab import Lab, config
 from sbc_lab.lab.quantities import QUANTITIES
 from sbc_lab.units import show
 from sbc_lab.validation import Table, quantity, read_versioned, validate, whole
+from sim.ion.atom import WAVELENGTH_729
 
 logger = logging.getLogger(__name__)
 
@@ -25,13 +31,33 @@ Line = Annotated[float, quantity("Hz", -500e6, 500e6, 100e3)]
 Rate = Annotated[float, quantity("1/s", 0, 1e8)]
 Moment = Annotated[float, quantity("s", 0, 1e9)]
 Spread = Annotated[float, quantity("Hz", 0, 100e6)]
+Participation = Annotated[float, quantity("", 0.001, 1)]
+Eta = Annotated[float, quantity("", 0.001, 2)]
+_Direction = Annotated[float, quantity("deg", 0, 180)]
+
+# The keys that each mode has, in the order of `sim.Mode`'s fields, and then η.
+_OF_MODE = {
+    "mode_frequency": config.ModeFrequency,
+    "doppler_nbar": config.Nbar,
+    "heating_rate": config.HeatingRate,
+    "angle_729": _Direction,
+    "angle_854": _Direction,
+    "participation": Participation,
+    "eta_729": Eta,
+}
 
 
 class Truth(Table):
+    """The keys of virtual.toml. Each mode but ``axial`` adds its own, as `mode_frequency_x`."""
+
     seed: Annotated[int, whole(0, 2**32)] = 0
     mode_frequency: config.ModeFrequency
     doppler_nbar: config.Nbar
     heating_rate: config.HeatingRate
+    participation: Participation
+    eta_729: Eta
+    partner_mass: Annotated[float, quantity("u", 1, 2000)] | None
+    field: config.Field
     line_cooling: Line
     line_pumping: Line
     peak_rabi_729: config.Rabi729
@@ -40,8 +66,17 @@ class Truth(Table):
     passes_729: config.Passes
     sign_729: config.Sign
     linewidth_729: config.Linewidth
-    angle_729: config.Angle
-    angle_854: Annotated[float, quantity("deg", 0, 90)]
+    angle_729: Annotated[float, quantity("deg", 0, 180)]
+    angle_854: Annotated[float, quantity("deg", 0, 180)]
+    field_angle_729: Annotated[float, quantity("deg", 1, 90)] = 90.0
+    polarisation_729: Annotated[float, quantity("deg", 0, 90)] = 90.0
+    strength_pumping: Annotated[float, quantity("", 0.01, 10)] = 1.0
+    mains_729: Annotated[float, quantity("Hz", 0, 1e6)] = 0.0
+    rabi_noise: Annotated[float, quantity("", 0, 0.5)] = 0.0
+    bump_frequency: Annotated[float, quantity("Hz", 0, 100e6, 1e3)] = 0.0
+    bump_share: Annotated[float, quantity("", 0, 0.25)] = 0.0
+    bump_width: Annotated[float, quantity("Hz", 1e3, 10e6)] = 100e3
+    aom_width_729: Annotated[float, quantity("Hz", 0, 1e9, 100e3)] = 0.0
     resonance_854: config.Radio
     alpha_854: config.Alpha
     peak_power_854: config.Power
@@ -85,6 +120,27 @@ class Truth(Table):
     drift_resonance_854: Spread = 5e6
     drift_power_854: config.Fraction = 0.2
 
+    @property
+    def modes(self) -> tuple[str, ...]:
+        """The names of the modes, beginning with ``axial``."""
+        keys, stem = type(self).model_fields, "mode_frequency_"
+        return (sim.AXIAL, *(key.removeprefix(stem) for key in keys if key.startswith(stem)))
+
+    def apparatus(self) -> sim.Apparatus:
+        """The true modes and linewidth. The Rabi frequencies and read-out are the defaults."""
+        axial, *others = (
+            sim.Mode(name, *(getattr(self, config.of_mode(key, name)) for key in [*_OF_MODE][:-1]))
+            for name in self.modes
+        )
+        return sim.Apparatus(
+            *(axial.frequency, axial.initial_nbar, axial.heating_rate),
+            linewidth_729=self.linewidth_729,
+            angle_729=axial.angle_729,
+            angle_854=axial.angle_854,
+            participation=axial.participation,
+            other_modes=tuple(others),
+        )
+
     def at(self, elapsed: float) -> "Truth":
         """The values `elapsed` seconds after the virtual lab was created."""
         if not self.drift:
@@ -93,11 +149,13 @@ class Truth(Table):
         line, mode, resonance, power = (
             self.drift * _wander(f"{self.seed} {i}", hours) for i in range(4)
         )
+        stiffer = 1 + mode * self.drift_mode / self.mode_frequency
+        frequencies = [config.of_mode("mode_frequency", name) for name in self.modes]
         return self.model_copy(
             update={
                 "line_cooling": self.line_cooling + line * self.drift_line,
                 "line_pumping": self.line_pumping + line * self.drift_line,
-                "mode_frequency": self.mode_frequency + mode * self.drift_mode,
+                **{key: getattr(self, key) * stiffer for key in frequencies},
                 "resonance_854": self.resonance_854 + resonance * self.drift_resonance_854,
                 "fixed_detuning_854": self.fixed_detuning_854
                 - resonance * self.drift_resonance_854,
@@ -117,14 +175,13 @@ def _wander(seed: str, hours: float) -> float:
 
 
 _AS_IN_LAB_TOML = {
-    "heating_rate": "mode.heating_rate",
+    "partner_mass": "partner.mass",
+    "field": "laser_729.field",
     "saturation_729": "laser_729.saturation",
     "centre_729": "laser_729.centre",
     "passes_729": "laser_729.passes",
     "sign_729": "laser_729.sign",
     "linewidth_729": "laser_729.linewidth",
-    "angle_729": "laser_729.angle",
-    "angle_854": "laser_854.angle",
     "frequency_854": "laser_854.frequency",
     "pickoff": "laser_854.pickoff",
     "eom_start": "laser_854.resonance",
@@ -146,7 +203,7 @@ def _warn(folder: object, name: str, true: str, guess: str) -> None:
 
 def warn_if_another_apparatus(truth: Truth, lab: Lab) -> None:
     """Someone who describes their own trap in lab.toml may not know that the ion has its own."""
-    for name in QUANTITIES.keys() & Truth.model_fields.keys():
+    for name in QUANTITIES.keys() & type(truth).model_fields.keys() & lab.guesses.keys():
         known, true, guess = QUANTITIES[name], getattr(truth, name), lab.guesses[name]
         if true != guess and known.distance(true, guess) > known.plausible:
             _warn(lab.folder, name, show(true, known.unit), show(guess, known.unit))
@@ -157,18 +214,97 @@ def warn_if_another_apparatus(truth: Truth, lab: Lab) -> None:
         )
 
 
-def read_truth(lab: Lab) -> Truth:
-    """Read virtual.toml. What it leaves out is as lab.toml says; records play no part."""
-    path = lab.folder / "virtual.toml"
+@cache
+def _with_modes(names: tuple[str, ...]) -> type[Truth]:
+    """`Truth` with the keys of these further modes."""
+    fields: dict[str, Any] = {
+        config.of_mode(key, name): (kind, ...) for name in names for key, kind in _OF_MODE.items()
+    }
+    return create_model("Truth", __base__=Truth, **fields) if names else Truth
+
+
+def _as_in_lab_toml(lab: Lab, names: tuple[str, ...]) -> dict[str, Any]:
+    """The values that virtual.toml may leave out. Those that `_follow` works out stand in."""
     data: dict[str, Any] = {k: v for k, v in lab.guesses.items() if k in Truth.model_fields}
     data |= {name: attrgetter(key)(lab.config) for name, key in _AS_IN_LAB_TOML.items()}
     data["absent"] = tuple(key for key, name in lab.config.wiring if name == "")
-    if path.exists():
-        data |= read_versioned(path)
+    modes = lab.config.trap_modes
+    for name in (sim.AXIAL, *names):
+        mode = modes.get(name, replace(modes[sim.AXIAL], participation=1.0))
+        values = (*astuple(mode)[1:], 0.1)
+        data |= {config.of_mode(k, name): v for k, v in zip(_OF_MODE, values, strict=True)}
+    return data
+
+
+def _follow(truth: Truth, in_file: Set[str], overridden: Set[str], source: Path) -> dict[str, Any]:
+    """The values that follow from others. Of two keys for one thing, ``--set`` beats the file."""
+    given, found = in_file | overridden, dict[str, Any]()
+
+    def rank(key: str) -> int:
+        return 2 if key in overridden else key in in_file
+
+    def refuse(key: str, problem: str) -> InputError:
+        where = f"--set virtual.{key}" if key in overridden else f"{source}: {key}"
+        return InputError(f"{where}: {problem}.")
+
+    cooling = sim.zeeman_shift(1, -0.5, -2.5)
+    if rank("field") > rank("line_cooling"):
+        found["line_cooling"] = truth.field * cooling
+    elif rank("field") < rank("line_cooling"):
+        found["field"] = truth.line_cooling / cooling
+    if rank("field") > rank("line_pumping"):
+        field, line = (found.get(key, getattr(truth, key)) for key in ("field", "line_cooling"))
+        found["line_pumping"] = line + sim.zeeman_shift(field, 1, 1)
+    if truth.partner_mass and config.STRETCH in truth.modes:
+        pair = sim.pair_modes(1, truth.partner_mass)
+        axial, stretch = truth.mode_frequency, config.of_mode("mode_frequency", config.STRETCH)
+        if rank("mode_frequency") == 1 and not in_file & {"partner_mass", stretch}:
+            # A virtual.toml that knows of no partner describes the ion alone.
+            axial = found["mode_frequency"] = axial * pair.axial_frequency
+        derived = {
+            stretch: axial * pair.stretch_frequency / pair.axial_frequency,
+            "participation": pair.axial_participation,
+            config.of_mode("participation", config.STRETCH): pair.stretch_participation,
+        }
+        # A mass that only lab.toml gives leaves the participations as lab.toml has them.
+        keys = derived if "partner_mass" in given else [stretch]
+        found |= {key: derived[key] for key in keys if rank(key) < max(rank("partner_mass"), 1)}
+    if abs(truth.angle_729 - 90) < 0.1:
+        raise refuse("angle_729", "a beam across the axial mode drives no sideband")
+    apparatus = truth.model_copy(update=found).apparatus()
+    for name in truth.modes:
+        eta, angle = config.of_mode("eta_729", name), config.of_mode("angle_729", name)
+        most = apparatus.alone(name).eta(WAVELENGTH_729)
+        if eta not in given or rank(eta) < rank(angle):
+            found[eta] = apparatus.alone(name).eta_729
+        elif getattr(truth, eta) > most:
+            raise refuse(eta, f"a beam along the mode gives {most:.4f}, and none gives more")
+        else:
+            found[angle] = math.degrees(math.acos(getattr(truth, eta) / most))
+    if truth.bump_share and not truth.bump_frequency:
+        raise refuse("bump_share", "the servo bumps need a bump_frequency too")
+    if truth.field_angle_729 == 90 and truth.polarisation_729 == 0:
+        raise refuse("polarisation_729", "at 0, a beam across the field misses the cooling line")
+    return found
+
+
+def read_truth(lab: Lab) -> Truth:
+    """Read virtual.toml. What it leaves out is as lab.toml says; records play no part."""
+    path = lab.folder / "virtual.toml"
+    written = read_versioned(path) if path.exists() else {}
     prefix = "virtual."
     overrides = {
         k.removeprefix(prefix): v for k, v in lab.overrides.items() if k.startswith(prefix)
     }
     if lab.seed is not None:
         overrides["seed"] = lab.seed
-    return validate(Truth, data, str(path), overrides, prefix)
+    # A mode's frequency, or a partner's mass, gives the ion a mode that lab.toml does not know of.
+    keys, stem = [*written, *overrides], "mode_frequency_"
+    more = [key.removeprefix(stem) for key in keys if key.startswith(stem) and key.isidentifier()]
+    more += [config.STRETCH] * ("partner_mass" in keys)
+    modes = tuple(dict.fromkeys([*lab.config.trap_modes, *filter(None, more)]))
+    if len(modes) > sim.MAX_MODES:
+        raise InputError(f"{path}: the modes {', '.join(modes)} are more than {sim.MAX_MODES}.")
+    data = _as_in_lab_toml(lab, modes[1:]) | written
+    truth = validate(_with_modes(modes[1:]), data, str(path), overrides, prefix)
+    return truth.model_copy(update=_follow(truth, written.keys(), overrides.keys(), path))

@@ -6,8 +6,10 @@ import numpy as np
 import pytest
 
 from sbc_lab.lab import Lab, folder
+from sbc_lab.virtual.ion.ion import State
 from sbc_lab.virtual.ion.optics import NO_TONE, Drive, Tone, passage
 from sbc_lab.virtual.ion.table import OpticalTable
+from sbc_lab.virtual.ion.trajectory import Shots
 from sbc_lab.virtual.ion.truth import read_truth
 
 ON = Tone(0.0, 1.0, True)
@@ -53,6 +55,27 @@ class Table(OpticalTable):
                 self.shine(time, **tones)
             dark += self.shine(10e-6, True, _397=ON, _866=ON) < 5
         return dark / shots
+
+    def expect(self, expected, *steps, shots=2000, plus=0.0, at=None):
+        """Compare the chance of D5/2 after `steps`, from S1/2(−1/2) and the Doppler n̄.
+
+        It takes each shot's chance and not its counts, which leaves only the ion's own noise.
+        `at` is the time since the mains rose at which the steps begin; by default it is any.
+        """
+        ion = self.ion
+        start = ion.solver.thermal(ion.cooled.nbars, 0.0)
+        motion, wrong = start.motion(0), self.truth.sigma_impurity
+        start.rows = {0: motion * (1 - wrong), 1: motion * wrong}
+        self._state = State(ion, (start,) * len(ion.solver.weights))
+        for time, tones in steps:
+            self.shine(time, **tones)
+        length = sum(time for time, _ in steps)
+        starts = self.rng.uniform(0, 0.02, shots) if at is None else np.full(shots, at)
+        player = Shots(self._state.probe, self.rng)
+        chances = [player.shelved(start + length) for start in starts.tolist()]
+        error = np.std(chances) / math.sqrt(shots)
+        assert np.mean(chances) == pytest.approx(expected, abs=4 * error + plus)
+        return np.mean(chances), error
 
 
 @pytest.fixture

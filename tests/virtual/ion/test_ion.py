@@ -154,9 +154,10 @@ def test_too_fast_an_eom_loses_the_lock(session, shoot, mistake):
     assert shoot(unwatched, red(CONTINUOUS), 1).motion[0] < 3 * THERMAL_GROUND
 
 
-def test_the_wrong_sign_of_the_aom_misses_the_line(session, shoot):
+def test_the_wrong_sign_of_the_aom_meets_the_mirrored_lines_and_heats(session, shoot):
     lab = session(EXACT | {"virtual.sign_729": -1})
-    assert shoot(lab, Shot(probe=Probe()), 100).excitation < 0.03
+    assert shoot(lab, Shot(probe=Probe()), 100).excitation > 0.45
+    assert nbar(shoot(lab, red((sim.Continuous(1, 1e-3, 0.9e6),)), 1).motion) > 60
 
 
 @pytest.mark.parametrize(("dark", "rate"), [(False, 61.5e3), (True, 1.5e3)])

@@ -34,9 +34,8 @@ def broadened(frequency, amplitude):
 
 def nbar(table):
     """The true n̄ of the axial mode now."""
-    table.shine(1e-9, _729=table.tone_729(table.truth.line_cooling, 1e3))
-    table.shine(1e-9, True, _397=DETECTION, _866=ON)
-    return table.probed @ np.arange(len(table.probed))
+    motion = table.motion["axial"]
+    return motion @ np.arange(len(motion))
 
 
 def test_the_397s_setting_decides_fluorescence_and_the_doppler_limit(table):
