@@ -53,10 +53,12 @@ class State:
         self.unknown = unknown  # Why nothing can be said of the ion, until it is Doppler cooled.
         self.before: State = self  # As the first of the coherent pulses met it.
         self.coherent: Segments = ()
+        self.pulsed = False  # Whether it has had a 729 pulse since Doppler cooling.
 
     def with_pulse(self, time: float, light: Light) -> "State":
         state = State(self._ion, self.classes, self.unknown)
         state.before, state.coherent = self.before, (*self.coherent, (time, light))
+        state.pulsed = True
         return state
 
     @property
@@ -125,7 +127,7 @@ class _Thermal(State):
 
     def __init__(self, ion: "Ion", nbars: tuple[float, ...], shelved: float) -> None:
         self._ion, self.unknown, self.before, self.coherent = ion, "", self, ()
-        self.nbars, self.shelved = nbars, shelved
+        self.nbars, self.shelved, self.pulsed = nbars, shelved, False
 
     @cached_property
     def classes(self) -> tuple[Ensemble, ...]:  # type: ignore[override]
@@ -201,7 +203,9 @@ class Ion:
             for time, light in segments:
                 ion = self.solver.step(ion, kind, light, time)
             classes.append(ion)
-        return State(self, tuple(classes))
+        solved = State(self, tuple(classes))
+        solved.pulsed = state.pulsed or len(segments) > 1
+        return solved
 
     def _doppler(self, state: State, light: Light, time: float) -> State:
         """n̄ relaxes, and the motion is thermal afterwards.

@@ -70,7 +70,7 @@ class OpticalTable(ABC):
             if counting:
                 return self._count(exposure)
             for start, lit, part in exposure.parts:
-                if lit and self._state.coherent:
+                if lit and self._state.pulsed:
                     self._read_out(start)
                 self._state = self.ion.after(self._state, part)
             return 0
@@ -110,8 +110,9 @@ class OpticalTable(ABC):
         """The 397 finds the ion in D5/2 or not, `after` seconds from now."""
         state = self._state
         chance = state.shelved
-        if state.coherent:
+        if state.pulsed:
             self._probed = state.before
+        if state.coherent:
             try:
                 chance = self._shots(state.probe).shelved(self.time * 1e-9 + after)
             except Unknown as unknown:  # That is no error until somebody counts.
@@ -122,7 +123,7 @@ class OpticalTable(ABC):
     def _count(self, exposure: Exposure) -> int:
         truth, mean, elapsed = self.truth, 0.0, 0.0
         for time, light in exposure.segments:
-            if light.beam_397 and (self._state.coherent or 0 < self._state.shelved < 1):
+            if light.beam_397 and (self._state.pulsed or 0 < self._state.shelved < 1):
                 self._read_out(elapsed)
             if unknown := light.unmodelled or self._state.unknown:
                 self._state = self.ion.cooled
@@ -144,7 +145,7 @@ class OpticalTable(ABC):
 
     @property
     def probed_modes(self) -> dict[str, Array]:
-        """Each mode's true Fock populations as the last probe that was read out met them."""
+        """Each mode's true Fock populations before the last probe, or read-out of cooling."""
         return self._probed.motion if self._probed else {}
 
     @property
