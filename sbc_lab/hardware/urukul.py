@@ -165,6 +165,16 @@ class EomChannel:
         self.silent = int64(channel.word(Tune("dds_eom", 0.0, pdh.amplitude)))
 
     @kernel
+    def has_amplitude(self, ftw: int32) -> bool:
+        """Only the profile that the pins select can be read, and it may be any of the eight."""
+        for i in range(8):
+            self.core.break_realtime()
+            stored, _, asf = self.channel.dds.get_mu((self.channel.profile + i) % 8)
+            if stored == ftw:
+                return asf > 0
+        return False
+
+    @kernel
     def adopt(self) -> float:
         """Make the tone that plays now our own, without a gap. Breaks real time.
 
@@ -173,10 +183,8 @@ class EomChannel:
         channel = self.channel
         self.core.break_realtime()
         ftw = channel.dds.get_ftw()
-        self.core.break_realtime()
-        asf = channel.dds.get_mu(channel.profile)[2]
         frequency = channel.dds.ftw_to_frequency(ftw)
-        if asf == 0 or frequency < self.low or frequency > self.high:
+        if frequency < self.low or frequency > self.high or not self.has_amplitude(ftw):
             return 0.0
         channel.idle = self.silent | int64(ftw)
         self.core.break_realtime()

@@ -5,7 +5,7 @@ from itertools import pairwise
 
 import numpy as np
 import pytest
-from artiq.experiment import EnvExperiment, kernel
+from artiq.experiment import EnvExperiment, delay_mu, kernel, now_mu
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
@@ -13,7 +13,7 @@ import sim
 from sbc_lab.errors import InputError
 from sbc_lab.hardware import timing
 from sbc_lab.hardware.cooling import SidebandCooling
-from sbc_lab.hardware.faults import NotStarted
+from sbc_lab.hardware.faults import NoSeed, NotStarted
 from sbc_lab.hardware.schedule import Recipe
 from sbc_lab.lab import folder
 from sbc_lab.scan import Probe, Shot, Wait
@@ -31,7 +31,7 @@ def test_an_area_is_in_units_of_pi_for_the_ground_state(order, coupling):
 
 @settings(max_examples=40, derandomize=True, suppress_health_check=list(HealthCheck), deadline=None)
 @given(
-    waits=st.lists(st.floats(5e-6, 60), min_size=1, max_size=3),
+    waits=st.lists(st.floats(5e-6, 4.9e-3) | st.floats(5.1e-3, 60), min_size=1, max_size=3),
     phases=st.lists(st.sampled_from([0, 90]), min_size=4, max_size=4),
     delay=st.sampled_from([0, 0.8e-6]),
     shared=st.sampled_from([[], ["urukul0_cpld"]]),
@@ -46,7 +46,7 @@ def test_a_wait_is_the_dark_time_between_two_pulses(lab_with, waits, phases, del
     assert starts[1:] - ends[:-1] == pytest.approx(waits, abs=21e-9, rel=0)
     assert sequence.on_time("amplifier_gate") < 16e-3
     # It stays on through waits of up to a tenth of its limit, and leads each pulse after one.
-    assert len(gated := sequence.pulses("amplifier_gate")) <= 1 + sum(w > 5e-3 for w in waits)
+    assert len(gated := sequence.pulses("amplifier_gate")) == 1 + sum(w > 5e-3 for w in waits)
     assert all(any(a + 50e-6 <= s + 1e-9 <= b for a, b in gated) for s in starts)
 
 
@@ -59,7 +59,7 @@ def test_the_light_has_its_phase_whatever_was_played_in_between(watch, pulses, a
     carrier, changes = at(found["dds_729.frequency"], first), found["dds_729.frequency"]
     (away, other), (back, _) = (change for change in changes if first < change[0] <= last)
     turns = (other - carrier) * (back - away) * 1e-9
-    turns += at(found["dds_729.phase"], last) - at(found["dds_729.phase"], first)
+    turns += (at(found["dds_729.phase"], last) - at(found["dds_729.phase"], first)) / 360
     assert (turns * sign * passes * 360) % 360 == pytest.approx(70, abs=0.02)
 
 
@@ -129,12 +129,13 @@ def test_parts_played_back_to_back_keep_the_amplifiers_duty(session, pulses):
         for _ in range(2):
             self.cooling.sideband_cool()
             self.flip.play()
+            self.flip.play()
         self.cooling.safe()
 
     scope = []
     session({"amplifier.max_duty": 0.2}).run(own(hurried), scope=scope)
     gated = pulses(signals(scope)["amplifier_gate"])
-    assert len(gated) == 4
+    assert len(gated) == 6
     for (_, before), (start, end) in pairwise(gated):
         assert 0.1 < (end - start) / (end - before) <= 0.2
 
@@ -174,3 +175,26 @@ def test_a_labs_own_kernel_walks_the_eom_to_each_stage(session, lab_folder):
     assert np.abs(np.diff(frequencies)).max() <= 250e3
     assert (max(frequencies), frequencies[-1]) == pytest.approx((207e6, 205e6), abs=1)
     assert outcome.crate.bench.locked()
+
+
+def test_a_labs_own_kernel_ends_its_cooling_dark_on_a_clock_cycle(session, pulses):
+    def odd(self):
+        self.cooling.cool()
+        self.seen.append(now_mu())
+        delay_mu(100_003)
+        self.flip.play()
+        self.cooling.safe()
+
+    scope = []
+    (cooled,) = session().run(own(odd), scope=scope).experiment.seen
+    found = signals(scope)
+    assert pulses(found["amplifier_gate"])[0][1] < cooled
+    assert {start % 8 for start, _ in pulses(found["dds_729.sw"])} == {0}
+
+
+def test_a_labs_own_kernel_checks_the_seed_before_each_shot(session):
+    def once(self):
+        self.cooling.cool()
+
+    with pytest.raises(NoSeed):
+        session({"virtual.seeded": False}).run(own(once))

@@ -1,5 +1,6 @@
 """What the crate's pins do, against closed forms and lab.toml's limits."""
 
+import contextlib
 import math
 
 import numpy as np
@@ -8,9 +9,9 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 import sim
-from sbc_lab.errors import InputError
+from sbc_lab.errors import InputError, LabError
 from sbc_lab.hardware import timing
-from sbc_lab.hardware.faults import LockLost, NoSeed, NoTone
+from sbc_lab.hardware.faults import LockLost, NoSeed, NoTone, NoTrigger
 from sbc_lab.lab import Lab, folder
 from sbc_lab.scan import Probe, Shot
 from sbc_lab.virtual.crate.waveforms import signals
@@ -298,3 +299,49 @@ def test_another_labs_experiment_gains_cooling(session, is_safe, monkeypatch, co
     assert min(grounds) > 0.98
     assert np.mean(outcome.datasets["counts"]) == pytest.approx(18.45, abs=3)
     assert is_safe(outcome.crate)
+
+
+def leave_everything_on(self):
+    self.core.reset()
+    for line in ("amplifier_gate", "shutter_854", "ttl8", "ttl_urukul0_sw0", "ttl_urukul0_sw1"):
+        getattr(self, line).on()
+    self.ttl_urukul0_sw2.off()
+
+
+@pytest.mark.parametrize("experiment", ["SafeState", "DetectionThreshold"])
+def test_every_beam_left_on_or_left_off_by_a_killed_kernel_is_put_right_first(
+    session, play, experiment
+):
+    lab = session({"wiring.ttl_sigma": "ttl8", "wiring.dds_397": "urukul0_ch2"})
+    play(lab, leave_everything_on)
+    scope = []
+    with contextlib.suppress(LabError):
+        lab.run(experiment, {"shots": 4} if experiment != "SafeState" else {}, scope)
+    found = signals(scope)
+    before = found["lock_854.gate"][0][0] if "lock_854.gate" in found else math.inf
+    for line in ("amplifier_gate", "shutter_854", "ttl8", "dds_729.sw", "dds_854.sw"):
+        assert found[line][0][0] < before
+        assert not found[line][0][1]
+    assert found["urukul0_ch2.sw"][0][1]
+    assert found["urukul0_ch2.sw"][0][0] < before
+
+
+@pytest.mark.parametrize("wiring", [{}, {"wiring.line_trigger": "mains"}])
+def test_every_dds_update_of_a_shot_is_on_a_clock_cycle(watch, wiring):
+    found = watch(Shot(PULSES, RED), wiring, shots=3)
+    assert {time % 8 for time, _ in found["dds_729.frequency"]} == {0}
+
+
+def test_a_dead_line_trigger_is_named(session, shoot, is_safe, monkeypatch):
+    from sbc_lab.virtual.crate.bench import Bench
+
+    monkeypatch.setattr(Bench, "next_edge", lambda *_: math.inf)
+    lab = session({"wiring.line_trigger": "mains"})
+    with pytest.raises(NoTrigger):
+        shoot(lab, Shot())
+    assert is_safe(lab.last.crate)
+
+
+def test_initialise_makes_a_bidirectional_pin_an_output(session, is_safe):
+    lab = session({"virtual.initialised": False, "wiring.ttl_866": "ttl3"})
+    assert is_safe(lab.run("Initialise").crate)

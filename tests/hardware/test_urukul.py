@@ -88,9 +88,14 @@ def test_a_disabled_attenuator_is_enabled_and_set(session, play, shoot):
 
 @pytest.mark.parametrize("number", [8, 9])
 def test_the_lab_chooses_the_profile_and_a_running_eom_moves_over_without_a_gap(
-    session, shoot, number
+    session, play, shoot, number
 ):
-    shoot(revision(session(), number), Shot(), 1)
+    def nothing_in_2(self):
+        self.core.reset()
+        self.dds_eom.set_mu(0, asf=0, profile=2)
+        self.urukul1_cpld.set_profile(channel=0, profile=7)
+
+    play(revision(session(), number), nothing_in_2)
     scope = []
     done = shoot(revision(session({"wiring.profile": 2}), number), BLUE, 40, scope=scope)
     assert_cold(done)
@@ -211,3 +216,42 @@ def test_a_run_in_which_nothing_was_excited_says_so(session, caplog):
     session().run("Cooling", arguments)
     session().run("HotTail", arguments | {"points": 3, "highest_order": 1})
     assert "nothing was excited" not in caplog.text
+
+
+@pytest.mark.parametrize(("frequency", "amplitude"), [(200e6, 0.0), (90e6, 0.5), (310e6, 0.5)])
+def test_an_eom_without_a_tone_within_its_limits_is_named(
+    session, play, shoot, frequency, amplitude
+):
+    def theirs(self):
+        self.core.reset()
+        self.dds_eom.set(frequency, amplitude=amplitude)
+
+    lab = session()
+    play(lab, theirs)
+    with pytest.raises(NoTone, match="The EOM has no tone"):
+        shoot(lab, Shot())
+
+
+def test_an_eom_that_ran_by_its_switch_bit_keeps_running(session, play, shoot):
+    def theirs(self):
+        self.core.reset()
+        self.dds_eom.cfg_sw(True)
+        self.dds_eom.sw.off()
+
+    lab = session()
+    play(lab, theirs)
+    assert_cold(shoot(lab, BLUE, 40))
+
+
+def test_a_stale_tone_in_our_profile_never_reaches_a_beam(surface, play, shoot):
+    def theirs(self):
+        self.core.reset()
+        self.urukul0_ch2.set(205e6, amplitude=0.4, profile=5)
+        self.core.break_realtime()
+        self.urukul0_cpld.set_profile(channel=2, profile=5)
+        self.urukul0_ch2.set(100e6, amplitude=1.0, profile=0)
+
+    scope, lab = [], surface()
+    play(lab, theirs)
+    shoot(lab, Shot(), 1, scope=scope)
+    assert min(frequency for _, frequency in signals(scope)["urukul0_ch2.frequency"]) > 170e6

@@ -1,5 +1,6 @@
 import json
 import logging
+from itertools import count, cycle
 
 import h5py
 import numpy as np
@@ -8,10 +9,12 @@ from artiq.experiment import EnvExperiment, TerminationRequested
 
 import sim
 from sbc_lab import __version__
+from sbc_lab.errors import InputError
 from sbc_lab.lab.records import Entry, RecordStore
 from sbc_lab.scan import Axis, Probe, Scan, Shot
 from sbc_lab.scan.player import IonLost, Player
 from sbc_lab.scan.sweep import Sweep
+from sbc_lab.virtual.cores.interpreted.drivers import other
 from sbc_lab.virtual.crate.crate import Crate
 from sbc_lab.virtual.crate.waveforms import signals
 
@@ -172,8 +175,7 @@ def test_an_error_in_mid_shot_ends_in_the_safe_state(session, shoot, is_safe, mo
     """The playback dies with the 729 on, and what it had queued up to then is played."""
     unsafe = []
 
-    def cut_short(crate, recording):
-        crate.recording, start = None, crate.cursor.now
+    def cut_short(crate, recording, start):
         lit = [i for i, e in enumerate(recording.events) if e[1:4] == (22, 0, 1)]
         for time, channel, address, data, *_ in recording.events[: lit[event] + 1]:
             crate.cursor.now = start + time + 1_000_000
@@ -199,3 +201,38 @@ def test_the_854_is_off_after_the_meter_has_been_read(session, is_safe):
     outcome = session({"virtual.saturation_854": 0.45}).run(Metered)
     assert outcome.datasets["sbc.metered.watts"] == pytest.approx(10e-6, rel=0.02)
     assert is_safe(outcome.crate)
+
+
+def test_the_meters_dark_reading_is_taken_off_and_it_is_read_with_the_light_there(
+    session, monkeypatch
+):
+    class Metered(Scan, EnvExperiment):
+        def acquire(self):
+            self.results.set("watts", self.read_meter([100e-6]))
+
+    read = other.PowerMeter.get_power
+    monkeypatch.setattr(other.PowerMeter, "get_power", lambda self: read(self) + 3e-6)
+    slow = {"shutter.open_delay": "100 ms", "virtual.shutter_open_delay": "100 ms"}
+    lab = session({"virtual.saturation_854": 0.45} | slow)
+    monkeypatch.setattr(other, "_AVERAGING", 1000)
+    watts = lab.run(Metered).datasets["sbc.metered.watts"]
+    assert watts == pytest.approx(np.full((1, 4), 10e-6), rel=0.03)
+
+
+def test_an_ion_that_every_point_darkens_is_given_up(session, monkeypatch):
+    """It comes back each time, so only counting the discarded points ends the scan."""
+    answers, take = cycle([[0], [0] * 4, [20] * 4]), Player.note_counts
+    monkeypatch.setattr(Player, "note_counts", lambda player, _: take(player, next(answers)))
+    lab, asked = session({"doppler.recovery_time": "1 ms"}), count()
+    lab.scheduler.check_pause = lambda: next(asked) > 9 and pytest.fail("It never gives up.")
+    with pytest.raises(IonLost):
+        lab.run("RabiFlop", {"points": 2, "shots": 1})
+
+
+def test_too_many_shots_in_one_point_are_refused(session):
+    class Many(Scan, EnvExperiment):
+        def acquire(self):
+            self.measure(Axis("Batch"), [1], lambda _: {str(i): Shot() for i in range(65)}, 1)
+
+    with pytest.raises(InputError, match="65 shots, not 1 to 64"):
+        session().run(Many)
