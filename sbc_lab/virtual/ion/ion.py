@@ -144,7 +144,7 @@ class Ion:
         self.after = lru_cache(maxsize=1024)(self._after)
         self.step = lru_cache(maxsize=8192)(self._step)
         self.thermal = lru_cache(maxsize=1024)(partial(_Thermal, self))
-        self.pulse = lru_cache(maxsize=32)(partial(Pulse, truth, self.spectrum))
+        self.pulse = lru_cache(maxsize=16)(partial(Pulse, truth, self.spectrum))
         self.cooled = self.thermal(tuple(mode.initial_nbar for mode in self.spectrum.modes), 0.0)
 
     def _after(self, state: State, exposure: Exposure) -> State:

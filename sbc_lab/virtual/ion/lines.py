@@ -98,7 +98,7 @@ class Spectrum:
         self.ground, self.excited, self.strength = ground, excited, strength
         self.orders = np.tile(vectors, (len(self.lines), 1))
         self.frequency = frequency + self.orders @ [mode.mode_frequency for mode in self.modes]
-        self._typical = lru_cache(maxsize=64)(self._typical_strength)
+        self.typical = lru_cache(maxsize=64)(self._typical_strength)
         # How far each level moves when the field moves the cooling line by 1 Hz.
         cooling = sim.zeeman_shift(1, -0.5, -2.5)
         self.sensitivity = [-sim.zeeman_shift(1, MAGNETIC[level], 0) / cooling for level in GROUND]
@@ -106,6 +106,7 @@ class Spectrum:
         self.sensitivity.append(0.0)
 
     def _typical_strength(self, nbars: tuple[float, ...]) -> Array:
+        """Roughly each transition's Rabi frequency over the bare carrier's, at these n̄."""
         orders = np.abs(self.orders)
         factorials = np.cumprod(np.maximum(np.arange(MAX_SIDEBAND + 1.0), 1))
         each = (np.array(self.etas) * np.sqrt(np.add(nbars, orders))) ** orders / factorials[orders]
@@ -113,7 +114,7 @@ class Spectrum:
 
     def ranked(self, frequency: float, nbars: tuple[float, ...]) -> Integers:
         """The transitions, beginning with the one that a laser at `frequency` drives the most."""
-        return np.argsort((np.abs(self.frequency - frequency) + 1e3) / self._typical(nbars))
+        return np.argsort((np.abs(self.frequency - frequency) + 1e3) / self.typical(nbars))
 
     def couplings(self, mode: int, n: Integers, orders: Integers) -> Array:
         """⟨n+m| exp(iηX) |n⟩ / iᵐ of one mode, for a column of `n` and a row of orders m each."""

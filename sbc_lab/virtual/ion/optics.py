@@ -25,6 +25,7 @@ class Tone(NamedTuple):
 
 NO_TONE = Tone(0.0, 0.0, False)
 AUTOCLEAR = "phase autoclear"  # Of the unmodelled modes, this one spoils only the phase.
+_WEAKEST_EOM_LEVEL = 0.05
 _BOILING = 3e-4  # Seconds of negative friction, at the example's strength, that make an ion hot.
 
 
@@ -72,6 +73,11 @@ class Light(NamedTuple):
     unmodelled: str  # Why this light is not known.
 
 
+def holds_lock(eom: Tone) -> bool:
+    """Whether the EOM makes the sideband that the 854 is locked to."""
+    return eom.switch and eom.level >= _WEAKEST_EOM_LEVEL
+
+
 class Passage:
     """A stretch of signals, as (nanoseconds, drive). Compared by identity, which is quick."""
 
@@ -83,6 +89,8 @@ class Passage:
             if not self.eom or drive.eom != self.eom[-1][1]:
                 self.eom.append((self.duration, drive.eom))
             self.duration += duration
+        steady = len(self.eom) == 1 and holds_lock(self.eom[0][1])
+        self.steady_eom = self.eom[0][1] if steady else None  # Its one tone, if it keeps the lock.
 
 
 passage = lru_cache(maxsize=512)(Passage)

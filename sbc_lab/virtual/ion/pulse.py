@@ -5,8 +5,8 @@ other transition shifts the two, and takes the ion out of the pair with a small 
 """
 
 import math
-from collections.abc import Iterable
-from typing import NamedTuple
+from collections.abc import Iterable, Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,22 +16,23 @@ from sbc_lab.virtual.ion.truth import Truth
 
 Key = tuple[int, ...]  # The level, and then each mode's Fock state.
 
-_TRANSITIONS = 12  # That are kept for each mode of the ion.
-_DETOURS = 5  # Of these, the strongest that count to third order.
-_MOST_PAIRS = 20_000
+_TRANSITIONS = 12  # The most that are kept for each mode of the ion.
+_LEAST_SHIFT, _LEAST_MIXING = 10.0, 1e-4  # A transition that does less than both is left out.
+_NEAR = 5  # The strongest transitions, which also count to third order and interfere.
+_MOST_PAIRS = 5000
 
 
 class Pair(NamedTuple):
-    """Frequencies are angular. Each list has the ground state first."""
+    """Frequencies are angular. Each tuple of two has the ground state first."""
 
     states: tuple[Key, Key]
     transition: int
     mixing: float  # The most that the pulse could transfer.
     rabi: float
     frequency: float  # Of the transition, from the zero-field line.
-    shifts: list[float]
-    leaving: list[float]  # The chance to leave the pair at either edge of the pulse.
-    scattering: list[float]  # The rate at which laser noise takes the ion out of it.
+    shifts: tuple[float, float]
+    leaving: tuple[float, float]  # The chance to leave the pair at either edge of the pulse.
+    scattering: tuple[float, float]  # The rate at which laser noise takes the ion out of it.
     excess: float  # What the two edges' interference adds to D5/2 if this is the only pulse.
 
 
@@ -41,6 +42,10 @@ class _View(NamedTuple):
     direction: Integers  # 1 for a transition that leads up from the state, −1 down, else 0.
     rabi: Array
     mixing: Array
+
+
+def _rows(columns: Iterable[Iterable[Any]]) -> Iterator[tuple[Any, ...]]:
+    return zip(*columns, strict=True)
 
 
 class Pulse:
@@ -60,9 +65,15 @@ class Pulse:
     ) -> None:
         self._truth, self._spectrum, self._time = truth, spectrum, time
         kept = spectrum.ranked(frequency, nbars)[: _TRANSITIONS * len(nbars)]
+        strength, gaps = rabi * spectrum.typical(nbars)[kept], spectrum.frequency[kept] - frequency
+        felt = strength**2 > np.minimum(4 * _LEAST_SHIFT * np.abs(gaps), _LEAST_MIXING * gaps**2)
+        felt[:_NEAR] = True
+        kept = kept[felt]
         self._ground, self._excited = spectrum.ground[kept], spectrum.excited[kept]
         self._orders, self._frequency = spectrum.orders[kept], spectrum.frequency[kept]
         self._rabi, self._gaps = rabi * spectrum.strength[kept], frequency - self._frequency
+        self._same_line = self._ground[:, None] == self._ground[:_NEAR]
+        self._same_line &= self._excited[:, None] == self._excited[:_NEAR]
         self._parity = 1 - 2 * (self._orders.sum(axis=1) % 2)
         self._bumps = bump_rate(truth, 1.0, self._gaps, 0.0) if truth.bump_share else 0.0
         self.nearest = float(np.abs(self._gaps).min())
@@ -93,11 +104,9 @@ class Pulse:
 
         `w` are the Rabi frequencies of the other transitions from `states` and from `partners`.
         """
-        near = slice(_DETOURS)
-        line = self._ground[near] == self._ground[driven, None]
-        line &= self._excited[near] == self._excited[driven, None]
+        near = slice(_NEAR)
         w, gaps = w[..., near], self._gaps[near]
-        mixed = line * w / (2 * np.copysign(np.hypot(gaps, w) + 1e-9, gaps))
+        mixed = self._same_line[driven] * w / (2 * np.copysign(np.hypot(gaps, w) + 1e-9, gaps))
         up = states[:, :1] <= S_OTHER
         rising, falling = np.where(up, mixed, mixed[::-1])
         excited = np.where(up, partners, states)[:, 1:]
@@ -126,10 +135,9 @@ class Pulse:
 
     def _neighbours(self, ends: Integers, driven: Integers, direction: Integers) -> Array:
         """The driven transition's Rabi frequency in the pairs that the others lead to."""
-        line = self._ground == self._ground[driven, None]
-        rabi = self._rabi[driven, None] * (line & (self._excited == self._excited[driven, None]))
+        rabi, direction = self._rabi[driven, None] * self._same_line[driven], direction[..., :_NEAR]
         for mode, orders in enumerate(self._orders.T):
-            n = np.maximum(ends[..., mode + 1, None] + direction * orders, 0)
+            n = np.maximum(ends[..., mode + 1, None] + direction * orders[:_NEAR], 0)
             rabi = rabi * self._spectrum.couplings(mode, n, -direction * orders[driven, None])
         return np.asarray(rabi)
 
@@ -161,25 +169,25 @@ class Pulse:
         neighbours = self._neighbours(np.array([states, partners]), driven, both.direction)
         here = self._staying(rabi, detuning)[:, None]
         there = self._staying(neighbours, detuning[:, None])
-        turned = 2j * (self._gaps - gap[:, None]) - self._truth.linewidth_729
-        beats = others / 4 * (np.exp(np.pi * self._time * turned) * here * there).real
+        turned = 2j * (self._gaps[:_NEAR] - gap[:, None]) - self._truth.linewidth_729
+        beats = others[..., :_NEAR] / 4 * (np.exp(np.pi * self._time * turned) * here * there).real
         moved, moved_there = 1 - np.abs(here) ** 2, 1 - np.abs(there[0]) ** 2
         excess = (beats[0] * (2 * moved + moved_there) + beats[1] * moved).sum(axis=1)
         # A state without a partner gets one that no ion can be in.
         partners[mixing == 0] = -1 - states[mixing == 0]
         per_state = (
             math.tau * shifts,
-            (others / 4 - beats).sum(axis=2),
+            others.sum(axis=2) / 4 - beats.sum(axis=2),
             self._scattering(both, others).sum(axis=2),
         )
         ends = np.where(up[:, None], [states, partners], [partners, states])
         columns = zip(
-            zip(*(map(tuple, end) for end in ends.tolist()), strict=True),
+            _rows([_rows(end.T.tolist()) for end in ends]),
             driven.tolist(),
             mixing.tolist(),
             (math.tau * rabi).tolist(),
             (math.tau * self._frequency[driven]).tolist(),
-            *(np.where(up, values, values[::-1]).T.tolist() for values in per_state),
+            *(_rows(np.where(up, values, values[::-1]).tolist()) for values in per_state),
             np.where(up, -excess, excess).tolist(),
             strict=True,
         )

@@ -11,11 +11,20 @@ import sim
 from sbc_lab.errors import LabError
 from sbc_lab.virtual.ion.ion import Ion, State
 from sbc_lab.virtual.ion.lines import Array
-from sbc_lab.virtual.ion.optics import AUTOCLEAR, NO_TONE, Drive, Exposure, Optics, Passage, settled
+from sbc_lab.virtual.ion.optics import (
+    AUTOCLEAR,
+    NO_TONE,
+    Drive,
+    Exposure,
+    Mechanics,
+    Optics,
+    Passage,
+    holds_lock,
+    settled,
+)
 from sbc_lab.virtual.ion.trajectory import Shots, Unknown
 from sbc_lab.virtual.ion.truth import DRIFT_STEP, Truth
 
-_WEAKEST_EOM_LEVEL = 0.05
 _HOT_FLUORESCENCE = 0.03  # Of a cold ion's: a hot one is Doppler shifted out of resonance.
 
 
@@ -35,7 +44,10 @@ class OpticalTable(ABC):
         self._probed: State | None = None
         self._shots = lru_cache(maxsize=64)(partial(Shots, rng=rng))
         self._heatings = 0  # How many of `heat_ion_at` have happened.
-        self._step = 0
+        self._has_eom, self._locked = "dds_eom" not in truth.absent, True
+        # Until `_calm_until`, signals that meet the table as they did before do the same again.
+        self._known: dict[tuple[Passage, Mechanics, State], tuple[Mechanics, State]] = {}
+        self._calm_until = 0.0
         self.optics, self.ion = _physics(truth)
         self._mechanics = settled()
         self._state: State = self.ion.cooled
@@ -54,34 +66,57 @@ class OpticalTable(ABC):
         self.time, self.unlocked_until = time, saved.get("unlocked_until", 0)
         self.hot, self._heatings = saved.get("hot", 0.0), saved.get("heatings", 0)
         self._eom, self._eom_moved = self.drive().eom, 0
+        self._calm_until = 0.0
 
     def expose(self, signals: Passage, counting: bool) -> int:
         """Let `signals` act; returns the PMT's counts meanwhile if it is `counting`."""
-        truth = self.truth
-        if truth.drift and (step := int(self.time * 1e-9 // DRIFT_STEP)) != self._step:
-            self._step = step
-            self.optics, self.ion = _physics(truth.at(step * DRIFT_STEP))
-        if "dds_eom" not in truth.absent:
+        if self.time >= self._calm_until:
+            self._look_ahead()
+        key = (signals, self._mechanics, self._state)
+        if not counting and (known := self._known.get(key)):
+            self._mechanics, self._state = known
+            self.time += signals.duration
+            return 0
+        if moved := self._has_eom and signals.steady_eom != self._eom:
             self._follow_eom(signals)
-        self._mechanics, exposure = self.optics.through(self._mechanics, signals, self.locked())
-        if self.hot or truth.heat_ion_at or exposure.boils:
+            self._look_ahead()
+        self._mechanics, exposure = self.optics.through(self._mechanics, signals, self._locked)
+        certain = not (moved or self.hot or exposure.boils)
+        if self.hot or exposure.boils:
             self._follow_heat(exposure)
         try:
             if counting:
                 return self._count(exposure)
             for start, lit, part in exposure.parts:
                 if lit and self._state.pulsed:
+                    certain = False
                     self._read_out(start)
                 self._state = self.ion.after(self._state, part)
+            if certain:
+                self._known[key] = self._mechanics, self._state
             return 0
         finally:
             self.time += signals.duration
+
+    def _look_ahead(self) -> None:
+        """Take in drift, the lock and collisions, and note when one of them next changes."""
+        truth, now = self.truth, self.time * 1e-9
+        if truth.drift:
+            self.optics, self.ion = _physics(truth.at(now // DRIFT_STEP * DRIFT_STEP))
+        if (heatings := sum(moment <= now for moment in truth.heat_ion_at)) > self._heatings:
+            self.hot, self._heatings = truth.rescue_time, heatings
+        self._locked = self.locked()
+        moments = [*truth.heat_ion_at, *truth.lose_lock_at, self.unlocked_until * 1e-9]
+        moments += [moment + truth.relock_time for moment in truth.lose_lock_at]
+        moments.append((now // DRIFT_STEP + 1) * DRIFT_STEP)
+        self._calm_until = min(moment for moment in moments if moment > now) * 1e9
+        self._known.clear()
 
     def _follow_eom(self, signals: Passage) -> None:
         truth = self.truth
         for offset, tone in signals.eom:
             time, step = self.time + offset, abs(tone.frequency - self._eom.frequency)
-            if not tone.switch or tone.level < _WEAKEST_EOM_LEVEL:
+            if not holds_lock(tone):
                 self.unlocked_until = self.time + signals.duration + round(truth.relock_time * 1e9)
             elif step and step > min(
                 truth.lock_max_step, truth.lock_max_slew * (time - self._eom_moved) / 1e9
@@ -92,9 +127,9 @@ class OpticalTable(ABC):
             self._eom = tone
 
     def _follow_heat(self, exposure: Exposure) -> None:
-        heatings = sum(moment <= self.time * 1e-9 for moment in self.truth.heat_ion_at)
-        if heatings > self._heatings or exposure.boils:
-            self.hot, self._heatings = self.truth.rescue_time, heatings
+        if exposure.boils:
+            self.hot = self.truth.rescue_time
+            self._known.clear()
         rescued = sum(time * light.doppler.rescue for time, light in exposure.segments)
         self.hot = max(self.hot - rescued, 0.0)
 
@@ -104,7 +139,7 @@ class OpticalTable(ABC):
     def locked(self) -> bool:
         """Whether the 854 is in lock. Without an EOM it has no lock to lose."""
         dropped = self._within(self.truth.lose_lock_at, self.truth.relock_time)
-        return (self.time >= self.unlocked_until and not dropped) or "dds_eom" in self.truth.absent
+        return (self.time >= self.unlocked_until and not dropped) or not self._has_eom
 
     def _read_out(self, after: float) -> None:
         """The 397 finds the ion in D5/2 or not, `after` seconds from now."""

@@ -10,6 +10,7 @@ import cmath
 import math
 import random
 from collections.abc import Callable, Iterator, Sequence
+from itertools import chain, repeat
 from typing import NamedTuple
 
 import numpy as np
@@ -157,10 +158,8 @@ class Shots:
         self._factor, self._noise, self._origin = 1.0, 0.0, 0.0
 
     def _stock(self) -> Iterator[Key]:
-        count = 64
-        while True:
+        for count in chain((64, 64, 128), repeat(256)):
             yield from self._probe.starts(self._rng, count)
-            count = 256
 
     def shelved(self, now: float) -> float:
         """The chance to be in D5/2 at the end of one more shot, whose probe ends at `now`."""
