@@ -51,6 +51,7 @@ MOVED = {
     "sbc_lab.analysis.fits.line": "sbc_lab.analysis.fits.trends",
     "sbc_lab.analysis.fits.light_shift": "sbc_lab.analysis.fits.repumper",
     "sbc_lab.analysis.fits.power": "sbc_lab.analysis.fits.repumper",
+    "sbc_lab.analysis.fits.tail": "sbc_lab.analysis.fits.fock",
     "sbc_lab.analysis.fits.ratio": "sbc_lab.analysis.fits.sidebands",
     "sbc_lab.analysis.columns": "sbc_lab.analysis.readers.columns",
     "sbc_lab.analysis.results": "sbc_lab.analysis.readers.results",

@@ -68,3 +68,8 @@ def show_with_error(value: float, error: float, unit: str = "") -> str:
         return f"{show(value, unit)} ± {show(error, unit)}"
     places = 1 - math.floor(math.log10(error))
     return " ± ".join(show(round(number, places) + 0.0, unit, 10) for number in (value, error))
+
+
+def printable(text: str) -> str:
+    """Someone else's text on one line, with nothing in it that a terminal would obey."""
+    return "".join(c if c.isprintable() else " " for c in text)

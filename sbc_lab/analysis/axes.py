@@ -16,6 +16,7 @@ _ANY_CASE = {
 _VALUE_UNITS = {
     "rabi": "Hz", "resonance": "Hz", "frequency": "Hz", "detuning": "Hz", "alpha": "Hz/√W",
     "rate": "1/s", "decay": "1/s", "heating_rate": "1/s", "coherence_time": "s", "phase": "deg",
+    "delay": "s",
 }  # fmt: skip
 _WORDS = {
     "nano": "n", "micro": "u", "milli": "m", "kilo": "k", "mega": "M", "giga": "G",
@@ -37,6 +38,8 @@ class Axis:
     any_unit: bool = False
 
 
+ERRORS = r"(?<![a-z])(y?err|sigma|std|stdev|stderr|unc|sem\b|dy\b)|σ|±|\+/?-"
+"""The headings that people give a column of errors."""
 _TIMES = r"time|duration|length|tau|wait|delay|^t\b"
 _FREQUENCIES = r"freq|detun|eom|delta|^f\b"
 EXCITATION = Axis("Excitation", "", r"excit|prob(?!e)|popul|dark|%|^p(_?[de])?\b")

@@ -2,6 +2,8 @@
 
 from matplotlib.figure import Figure
 
+from sbc_lab.units import printable
+
 
 def new_figure(width: float = 7.5, height: float = 4.0) -> Figure:
     """An empty figure, in inches, that shares no state with pyplot."""
@@ -10,5 +12,5 @@ def new_figure(width: float = 7.5, height: float = 4.0) -> Figure:
 
 def plain(label: str) -> str:
     """A person's text as a Matplotlib label: never mathtext, and never hidden from a legend."""
-    text = "".join(c if c.isprintable() else " " for c in label).replace("$", r"\$")
+    text = printable(label).replace("$", r"\$")
     return f" {text}" if text.startswith("_") else text

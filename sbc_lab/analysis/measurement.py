@@ -27,6 +27,12 @@ class Measurement:
     y_unit: str = ""
     notes: tuple[str, ...] = ()
 
+    @classmethod
+    def of_counts(cls, name: str, counts: Array, notes: tuple[str, ...] = ()) -> "Measurement":
+        """Photon counts, one for each shot, from which to find a threshold."""
+        axes = {"x_label": "Photon counts", "y_label": "Share of shots"}
+        return cls(name, "threshold", (), ("",), counts, {}, notes=notes, **axes)
+
     def fit(self) -> Fit:
         """The fit, with the reader's notes before its own."""
         if self.counts is not None:

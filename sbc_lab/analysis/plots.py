@@ -3,6 +3,7 @@
 import math
 import textwrap
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -12,6 +13,7 @@ from sbc_lab.analysis.figures import new_figure, plain
 from sbc_lab.analysis.fits import Fit
 from sbc_lab.analysis.fits.data import Array
 from sbc_lab.analysis.measurement import Measurement
+from sbc_lab.units import show
 
 RED, BLUE = "#c8372d", "#1f66b5"
 MAX_PANELS = 24
@@ -20,7 +22,7 @@ _PREFIXES = {-9: "n", -6: "µ", -3: "m", 0: "", 3: "k", 6: "M", 9: "G"}
 
 def fit_figure(results: Sequence[tuple[Measurement, Fit]]) -> Figure:
     """A panel for each of the last `MAX_PANELS` fits, with its residuals underneath."""
-    results = results[-MAX_PANELS:]
+    results = [panel for result in results for panel in _panels(*result)][-MAX_PANELS:]
     columns = min(math.ceil(math.sqrt(len(results))), 3)
     rows = math.ceil(len(results) / columns)
     figure = new_figure(7.5 if columns == 1 else 5.5 * columns, 4.8 * rows)
@@ -32,11 +34,28 @@ def fit_figure(results: Sequence[tuple[Measurement, Fit]]) -> Figure:
     return figure
 
 
+def _panels(measurement: Measurement, fit: Fit) -> list[tuple[Measurement, Fit]]:
+    """The spectra of a heating rate get a panel for each wait."""
+    waits = measurement.options.get("waits")
+    if not waits:
+        return [(measurement, fit)]
+    pairs = [slice(2 * k, 2 * k + 2) for k in range(len(waits))]
+    return [
+        (
+            replace(measurement, name=f"After {show(wait, 's')}", labels=measurement.labels[pair]),
+            replace(fit, series=fit.series[pair], curves=fit.curves[pair]),
+        )
+        for wait, pair in zip(waits, pairs, strict=True)
+    ]
+
+
 def _draw(top: Axes, bottom: Axes, measurement: Measurement, fit: Fit) -> None:
     x_scale, x_unit = _prefixed(np.concatenate([s.x for s in fit.series]), measurement.x_unit)
     y_scale, y_unit = _prefixed(np.concatenate([s.y for s in fit.series]), measurement.y_unit)
     weighted = all(series.weighted for series in fit.series)
-    red_and_blue = measurement.kind in ("sidebands", "ratio", "flop") and len(fit.series) == 2
+    red_and_blue = (
+        measurement.kind in ("sidebands", "ratio", "flop", "heating") and len(fit.series) == 2
+    )
     for index, (series, label) in enumerate(zip(fit.series, measurement.labels, strict=True)):
         colour = (RED, BLUE)[index] if red_and_blue else f"C{index}"
         x = series.x / x_scale
@@ -52,6 +71,10 @@ def _draw(top: Axes, bottom: Axes, measurement: Measurement, fit: Fit) -> None:
             sigma = series.sigma_around(expected) if weighted else y_scale
             bottom.plot(x, (series.y - expected) / sigma, "o", ms=3, color=colour)
     if "threshold" in fit.values:
+        # The peaks meet far below their tops, and that is where the threshold matters.
+        (shots,) = np.unique(np.asarray(fit.series[0].shots))
+        top.set_yscale("log")
+        top.set_ylim(0.3 / shots, 1)
         top.axvline(fit.values["threshold"].value - 0.5, color="0.3", ls="--", lw=1)
     if len(fit.series) > 1 and all(measurement.labels):
         top.legend(fontsize="small")

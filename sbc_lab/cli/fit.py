@@ -1,4 +1,4 @@
-"""``sbc-lab fit``: fit text tables or an ARTIQ result file."""
+"""``sbc-lab fit``: fit text tables or HDF5 files."""
 
 import enum
 from collections.abc import Sequence
@@ -17,13 +17,22 @@ if TYPE_CHECKING:
 
     Results = Sequence[tuple[Measurement, Fit]]
 
-# The fewest and most tables that a kind takes, where that is not one.
-_FILES = {"sidebands": (2, 2), "ratio": (2, 2), "ramsey": (2, 2), "flop": (1, 6), "tail": (1, 6)}
+# The fewest and most series that a kind takes, where that is not one.
+_FILES = {
+    "sidebands": (2, 2, "two files, red then blue"),
+    "ratio": (2, 2, "two files, red then blue"),
+    "ramsey": (2, 2, "two files, 0° then 90°"),
+    "heating": (2, 40, "up to 20 pairs of files, red then blue"),
+    "flop": (1, 6, "up to 6 files"),
+    "tail": (1, 6, "up to 6 files"),
+    "threshold": (1, 100, "up to 100 files"),
+}
 _USED_BY = {
     "order": ("flop",),
     "rabi": ("flop", "fock"),
     "levels": ("fock",),
-    "floor": ("tail",),
+    "floor": ("tail", "heating"),
+    "waits": ("heating",),
     "extra": ("ramsey",),
 }
 
@@ -39,8 +48,8 @@ def command(
         typer.Argument(
             metavar="[KIND] FILE...",
             help="flop, sidebands or ratio (red file, blue file), peak, dip, light-shift, power, "
-            "cooling-curve, line, tail (a file per order), fock or ramsey (0° file, 90° file). "
-            "A result file needs no kind.",
+            "cooling-curve, line, tail (a file per order), fock, ramsey (0° file, 90° file), "
+            "heating (red, blue, red, blue, …) or threshold. Our own result files need no kind.",
         ),
     ],
     shots: Annotated[
@@ -53,7 +62,15 @@ def command(
         str | None, typer.Option(metavar="U", help="The unit of y, such as %, counts or kHz.")
     ] = None,
     columns: Annotated[
-        str | None, typer.Option(metavar="X,Y[,ERROR]", help="The columns, by name or from 1.")
+        list[str] | None,
+        typer.Option(
+            metavar="X,Y[,ERROR]",
+            help="The columns or datasets, by name or from 1. Repeat it for each series.",
+        ),
+    ] = None,
+    block: Annotated[
+        str | None,
+        typer.Option(metavar="NAME", help="Which of a file's tables, by title or from 1."),
     ] = None,
     decimal: Annotated[
         Decimal | None, typer.Option(help="The decimal mark, where 1,234 could be read two ways.")
@@ -75,10 +92,13 @@ def command(
         int | None, typer.Option(metavar="N", help="fock: how many populations. Default: 4.")
     ] = None,
     floor: Annotated[
-        float | None, typer.Option(metavar="P", help="tail: the background excitation.")
+        float | None, typer.Option(metavar="P", help="tail, heating: the background excitation.")
     ] = None,
     extra: Annotated[
         str | None, typer.Option(metavar="T", help="ramsey: what the pulses add to each wait.")
+    ] = None,
+    waits: Annotated[
+        str | None, typer.Option(metavar="T,T,…", help="heating: the wait of each pair of spectra.")
     ] = None,
     plot: PlotOption = None,
     lab: common.LabOption = None,
@@ -86,25 +106,36 @@ def command(
     seed: common.SeedOption = None,
     as_json: common.JsonOption = False,
 ) -> None:
-    """Fit text tables or an ARTIQ result file, and plot data, fit and residuals."""
+    """Fit text tables or HDF5 files, and plot data, fit and residuals."""
     needs_lab = arguments[0] in ("flop", "fock") or lab or settings
     apparatus = common.open_lab(lab, settings, seed).apparatus if needs_lab else None
     from sbc_lab.analysis.readers.columns import TableOptions, read_tables
+    from sbc_lab.analysis.readers.counts import read_counts
     from sbc_lab.analysis.readers.results import is_result_file, read_result
 
     kind, paths = _split_arguments(arguments)
     mark = None if decimal is None else {Decimal.POINT: ".", Decimal.COMMA: ","}[decimal]
-    told = TableOptions(shots, x_unit, y_unit, columns, mark)
-    given = {"order": order or None, "rabi": rabi, "levels": levels, "floor": floor, "extra": extra}
+    told = TableOptions(shots, x_unit, y_unit, columns or None, mark, block)
+    given = {"order": order or None, "rabi": rabi, "levels": levels, "floor": floor}
+    given |= {"extra": extra, "waits": waits}
     options: dict[str, Any] = {name: value for name, value in given.items() if value is not None}
 
-    if all(map(is_result_file, paths)):
+    if not columns and all(map(is_result_file, paths)):
         if unused := [*options, *(name for name, v in vars(told).items() if v is not None)]:
             option = unused[0].replace("_", "-")
             raise InputError(f"--{option} is for text tables; a result file describes itself.")
         measurements = [one for path in paths for one in read_result(path, kind)]
     else:
-        kind = _check_tables(kind, paths, options)
+        count = len(told.sources(paths))
+        kind = _check_tables(kind, paths[0], count, options)
+        if waits is not None:
+            times = [word for word in waits.split(",") if word.strip()]
+            options["waits"] = [common.option_quantity("--waits", t, "s", 0, 3600) for t in times]
+            if count != 2 * len(times):
+                raise InputError(
+                    f"--waits: {len(times)} waits need {2 * len(times)} files, red then blue for "
+                    f"each, and there are {count}."
+                )
         if rabi is not None:
             options["rabi"] = common.option_quantity("--rabi", rabi, "Hz", 1, 1e8)
         if floor is not None:
@@ -116,9 +147,12 @@ def command(
             if kind == "fock":
                 options.setdefault("rabi", apparatus.probe_rabi)
             else:
-                options.setdefault("order", [-1, 1] if len(paths) == 2 else [0])
+                options.setdefault("order", [-1, 1] if count == 2 else [0])
                 options["usual_rabi"] = apparatus.probe_rabi
-        measurements = [read_tables(kind, paths, told, options)]
+        if kind == "threshold":
+            measurements = [read_counts(paths, told)]
+        else:
+            measurements = [read_tables(kind, paths, told, options)]
 
     results = [(measurement, measurement.fit()) for measurement in measurements]
     if plot is not None or not as_json:
@@ -149,25 +183,27 @@ def _split_arguments(arguments: Sequence[str]) -> tuple[str | None, list[Path]]:
     return None, [Path(name) for name in arguments]
 
 
-def _check_tables(kind: str | None, paths: Sequence[Path], options: dict[str, Any]) -> str:
-    """The kind, once it is clear that it suits these files and options."""
+def _check_tables(kind: str | None, path: Path, count: int, options: dict[str, Any]) -> str:
+    """The kind, once it is clear that it suits `count` series and these options."""
     from sbc_lab.analysis.fits import KINDS
 
-    if kind not in KINDS:
+    if kind is None:
         raise InputError(
-            f"{paths[0]}: a text table needs a kind before it, as in `sbc-lab fit flop FILE`. "
-            f"Choose from: {', '.join(KINDS)}."
+            f"{path}: this file needs a kind before it, as in `sbc-lab fit peak FILE`. "
+            f"Choose from: {', '.join(KINDS)}, threshold."
         )
-    fewest, most = _FILES.get(kind, (1, 1))
-    if not fewest <= len(paths) <= most:
-        pair = "0° then 90°" if kind == "ramsey" else "red then blue"
-        wanted = {1: "one file", 2: f"two files, {pair}"}.get(most, f"up to {most} files")
-        raise InputError(f"{kind} takes {wanted}, not {len(paths)}.")
+    fewest, most, wanted = _FILES.get(kind, (1, 1, "one file"))
+    if not fewest <= count <= most:
+        raise InputError(f"{kind} takes {wanted}, not {count}.")
     for name in options:
         if kind not in _USED_BY[name]:
             raise InputError(f"--{name} is for {' and '.join(_USED_BY[name])}, not for {kind}.")
-    if kind == "flop" and len(options.get("order", paths[:2])) != len(paths):
-        raise InputError(f"Give --order once for each file: there are {len(paths)}.")
+    if kind == "flop" and len(options.get("order", range(min(count, 2)))) != count:
+        raise InputError(f"Give --order once for each file: there are {count}.")
+    if kind == "heating" and "waits" not in options and count > 2:
+        raise InputError("heating needs the wait of each pair of spectra: --waits 20ms,40ms,…")
+    if "waits" in options and "floor" in options:
+        raise InputError("--floor is not for spectra, which show their own background.")
     return kind
 
 
@@ -197,9 +233,9 @@ def _as_json(measurement: "Measurement", fit: "Fit") -> dict[str, Any]:
 
 def _print(measurement: "Measurement", fit: "Fit") -> None:
     from sbc_lab.analysis.axes import value_unit
-    from sbc_lab.units import show_with_error
+    from sbc_lab.units import printable, show_with_error
 
-    name = "".join(c if c.isprintable() else " " for c in measurement.name)
+    name = printable(measurement.name)
     typer.echo(f"{name}: {fit.verdict}")
     units = measurement.x_unit, measurement.y_unit
     rows = [(n, show_with_error(*v, value_unit(n, *units))) for n, v in fit.values.items()]

@@ -97,6 +97,71 @@ def test_an_unfinished_scan_is_fitted_on_its_finite_rows(fit):
     assert value(output, "rabi") == pytest.approx(1 / 18.6e-6, rel=0.02)  # 6 periods in 111.6 µs
 
 
+@measured
+def test_lines_that_lie_apart_give_a_cold_ion(fit):
+    files = [MEASURED / f"spectrum_9ms_{colour}.csv" for colour in ("red", "blue")]
+    nbar = fit("sidebands", *files, "--shots", "100")["values"]["nbar"]
+    # Their areas give 0.14, and the lab's own fit of their heights 0.33.
+    assert 0.14 < nbar["value"] < 0.33 and 0.05 < nbar["error"] < 0.12
+
+
+@measured
+def test_six_pairs_of_spectra_give_the_heating_rate(fit):
+    waits = range(20, 101, 16)
+    files = [MEASURED / f"heating/{w:03}ms_{c}.csv" for w in waits for c in ("red", "blue")]
+    output = fit("heating", *files, "--shots", "100", "--waits", ",".join(f"{w}ms" for w in waits))
+    rate = output["values"]["heating_rate"]
+    assert rate["value"] == pytest.approx(34, abs=7) and rate["error"] == pytest.approx(7, abs=2)
+
+
+@measured
+def test_a_dim_histogram_gives_its_means(fit):
+    output = fit("threshold", MEASURED / "histogram_dim.csv")
+    assert value(output, "threshold") == 2
+    assert [value(output, n) for n in ("dark", "bright")] == pytest.approx([0.04, 5.9], rel=0.05)
+
+
+@measured
+def test_other_programs_hdf5_files_are_fitted(fit):
+    line = fit("peak", MEASURED / "ndscan_line.h5")
+    assert value(line, "centre") == pytest.approx(4e3, abs=500) and line["p_value"] > 0.01
+    assert value(line, "width") == pytest.approx(10e3, abs=1500)
+    names = ("scan_group.h5", "spectrum_9ms_blue.csv")
+    group, table = (fit("peak", MEASURED / name, "--shots", "100") for name in names)
+    assert value(group, "centre") == pytest.approx(value(table, "centre"), abs=2)
+
+
+def test_heating_takes_spectra_or_excitations_against_the_wait(fit, tmp_path):
+    waits = np.array([0, 0.02, 0.04])
+    share = (0.1 + 20 * waits) / (1.1 + 20 * waits)
+    files = [
+        table(tmp_path / f"{k}{colour}.csv", "f (Hz),p", DETUNING, 0.01 + 0.6 * height * LINE)
+        for k in range(3)
+        for colour, height in (("red", share[k]), ("blue", 1))
+    ]
+    plot = tmp_path / "heating.png"
+    output = fit("heating", *files, "--waits", "0,20ms,40 ms", "--shots", "500", "--plot", plot)
+    assert value(output, "heating_rate") == pytest.approx(20, rel=0.01) and plot.exists()
+    both = table(tmp_path / "both.csv", "t (s),red,blue", waits, 0.6 * share, np.full(3, 0.6))
+    output = fit("heating", both, "--columns", "t,red", "--columns", "t,blue", "--shots", "500")
+    assert value(output, "heating_rate") == pytest.approx(20, rel=0.01)
+
+
+def test_a_bound_is_printed_and_in_the_json(fit, cli, tmp_path):
+    t = np.linspace(0, 1e-3, 21)
+    files = [
+        table(tmp_path / f"{k}.csv", "wait (s),p", t, 0.5 + 0.45 * wave(-2 * np.pi * 2e3 * t))
+        for k, wave in enumerate((np.cos, np.sin))
+    ]
+    output = fit("ramsey", *files, "--shots", "100", "--extra", "5us")
+    assert value(output, "frequency") == pytest.approx(-2e3, abs=2)
+    assert value(output, "phase") == pytest.approx(360 * 2e3 * 5e-6, abs=0.5)
+    bound = output["bounds"]["coherence_time"]
+    assert bound["low"] > 1e-3 and bound["high"] is None and bound["unit"] == "s"
+    printed = cli("fit", "ramsey", *files, "--shots", "100", "--plot", tmp_path / "r.png").out
+    assert "not determined: above" in printed
+
+
 def test_a_table_is_printed_and_plotted_away_from_the_input(cli, dip, tmp_path, monkeypatch):
     (scratch := tmp_path / "scratch").mkdir()
     monkeypatch.setattr(tempfile, "tempdir", str(scratch))
@@ -153,6 +218,10 @@ def test_an_undetermined_fit_gives_the_reason_and_no_number(cli, tmp_path):
         ("dip missing.csv", "missing.csv: cannot be read"),
         ("missing.h5", "missing.h5: there is no such file"),
         ("sidebands FILE", "red then blue"),
+        ("heating FILE FILE FILE FILE", "--waits"),
+        ("heating FILE FILE FILE --waits 1ms,2ms", "2 waits need 4 files"),
+        ("heating FILE FILE --waits 3kHz", "--waits"),
+        ("sidebands FILE FILE --columns 1,2 --columns 1,2 --columns 1,2", "once for each"),
         ("dip FILE --order 1", "--order is for flop"),
         ("flop FILE FILE --order 1", "once for each file"),
         ("flop FILE --rabi 3ms", "--rabi"),
@@ -190,6 +259,7 @@ def test_a_bad_result_file_exits_2(cli, datasets, tmp_path, changes, arguments, 
 def test_foreign_and_cut_off_hdf5_files_exit_2(cli, tmp_path):
     path = tmp_path / "other.h5"
     h5py.File(path, "w").close()
-    assert "has no dataset sbc.fits" in cli("fit", path).err
+    assert "needs a kind" in cli("fit", path).err
+    assert "nothing to fit" in cli("fit", "peak", path).err
     path.write_bytes(path.read_bytes()[:100])
     assert "cannot be read as HDF5" in cli("fit", path).err

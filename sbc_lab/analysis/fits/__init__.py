@@ -8,13 +8,12 @@ from collections.abc import Callable
 from sbc_lab.analysis.fits.data import Bound, Fit, Series, Value, binomial_error
 from sbc_lab.analysis.fits.engine import fit_model
 from sbc_lab.analysis.fits.flop import flop
-from sbc_lab.analysis.fits.fock import fock
+from sbc_lab.analysis.fits.fock import fock, tail
 from sbc_lab.analysis.fits.heating import heating
 from sbc_lab.analysis.fits.lorentzian import dip, peak
 from sbc_lab.analysis.fits.ramsey import ramsey
 from sbc_lab.analysis.fits.repumper import light_shift, power
 from sbc_lab.analysis.fits.sidebands import ratio, sidebands
-from sbc_lab.analysis.fits.tail import tail
 from sbc_lab.analysis.fits.threshold import threshold
 from sbc_lab.analysis.fits.trends import exponential, line
 

@@ -1,75 +1,52 @@
 """Rabi flops of a thermal state on the carrier or any sideband, with exact couplings."""
 
 import functools
+import math
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
-import sim
-from sbc_lab.analysis.fits.data import Array, Fit, NotDeterminedError, Series, Value, fitter
-from sbc_lab.analysis.fits.engine import Solution, solve
+from sbc_lab.analysis.fits.data import (
+    POOR_FIT,
+    Array,
+    Bound,
+    Fit,
+    NotDeterminedError,
+    Series,
+    Value,
+    fitter,
+)
+from sbc_lab.analysis.fits.engine import RULED_OUT, TIE, Solution, solve
 from sbc_lab.analysis.fits.guess import best_shape, scan_points
+from sbc_lab.analysis.fits.rabi import (
+    MAX_NBAR,
+    couplings,
+    excitation,
+    level_count,
+    thermal_levels,
+    typical_coupling,
+)
 from sbc_lab.errors import InputError
 from sbc_lab.units import show
 
-MAX_NBAR = 600.0
 _MAX_ORDER = 12
-_TOLERANCE = 1e-5  # The population that may lie above the highest level summed.
 _TRIAL_NBARS = (0.03, 0.1, 0.3, 1, 2, 4, 8, 14, 24, 40, 65, 110, 180, 300)
 _RANGE = 1.5  # The factor by which a Rabi frequency may differ from the one expected.
-_TIE, _RULED_OUT = 4.0, 9.0  # Differences in deviance: two and three standard deviations.
 _RIVAL_MISFIT = 1.8  # How much worse than the best a starting guess may be, and still be tried.
 _MAX_ATTEMPTS = 3
+_LEAST_NOISE = 0.003
 _TRIAL_LEVELS = 1200
 _TRIAL_POINTS = 200
 _PHASES_PER_TURN = 16
-
-
-@functools.lru_cache(maxsize=16)
-def couplings(eta: float, order: int) -> Array:
-    """|Ω(n, n + order)| / Ω₀ for every level that a fit may need."""
-    if not 0 < eta < 2:
-        raise InputError(f"A flop needs a Lamb-Dicke parameter between 0 and 2, not {eta:g}.")
-    return sim.coupling(eta, order, _levels(MAX_NBAR))
-
-
-def _levels(nbar: float) -> int:
-    # Whole blocks keep the sum's length, and so the cached cosines, fixed near the optimum.
-    return 32 * (sim.cutoff(nbar, _TOLERANCE) // 32 + 1)
-
-
-def cosines(t: Array, eta: float, order: int, rabi: float, levels: int) -> Array:
-    """cos 2πΩₙt, indexed [t, n]. It is most of a fit's work, and one parameter alone moves it."""
-    return _cached_cosines(t.tobytes(), eta, order, rabi, levels)
-
-
-@functools.lru_cache(maxsize=4)
-def _cached_cosines(times: bytes, eta: float, order: int, rabi: float, levels: int) -> Array:
-    distinct, rows = np.unique(np.frombuffer(times), return_inverse=True)
-    return np.cos(np.outer(distinct, 2 * np.pi * rabi * couplings(eta, order)[:levels]))[rows]
-
-
-def _populations(nbar: float, order: int, levels: int) -> Array:
-    """The thermal populations of the levels that `order` couples."""
-    populations = sim.thermal(nbar, levels)
-    populations[: max(-order, 0)] = 0
-    return populations
-
-
-def _model(
-    eta: float,
-    order: int,
-    t: Array,
-    rabi: float,
-    nbar: float,
-    floor: float,
-    decay: float,
-    contrast: float = 1.0,
-) -> Array:
-    """floor + (1 − floor)·contrast·Σ pₙ (1 − exp(−decay·t)·cos 2πΩₙt) / 2."""
-    populations = _populations(nbar, order, _levels(nbar))
-    swing = cosines(t, eta, order, rabi, len(populations)) @ populations
-    return floor + (1 - floor) * contrast * (populations.sum() - np.exp(-decay * t) * swing) / 2
+# What may be added to a poor fit: each parameter's unit, and what the reader is told.
+_FAULTS = {
+    "drift": ("", "The Rabi frequency changes by {share:+.1%} over the scan; its mean is given."),
+    "delay": ("s", "The light starts {size} into each pulse."),
+    "detuning": ("Hz", "The laser is {size} off resonance, to one side or the other."),
+    "rabi_ratio": ("", "The first flop has {share:.3f} times the Rabi frequency of the second."),
+    "tail": ("", "A hot tail holds {share:.1%} of the population; n̄ is that of the rest."),
+}
 
 
 @fitter
@@ -85,6 +62,9 @@ def flop(
     `order` is signed: −1 is the first red sideband. Several flops, with an order each, are
     fitted together. An expected `rabi` narrows the search to within a factor of 1.5 of it.
     `usual_rabi` narrows nothing, and only decides between solutions that fit equally well.
+
+    A flop too short to show n̄ gives a bound for it. Where a thermal flop fits poorly, a drift, a
+    delay, a detuning or a hot tail is added if the data clearly ask for it, and a note says so.
     """
     orders = np.atleast_1d(order).tolist()
     if rabi is not None and not rabi > 0:
@@ -96,8 +76,10 @@ def flop(
     for one in series:
         if scan_points(one, 6)[0] < 0:
             raise NotDeterminedError("some pulse times are negative")
-    models = [functools.partial(_model, eta, one) for one in orders]
     longest = max(one.x.max() for one in series)
+    models = [
+        functools.partial(_model, eta, orders[k], k, one.x.max()) for k, one in enumerate(series)
+    ]
     lead = int(np.argmax([np.std(one.y) for one in series]))
 
     def attempt(guess: tuple[float, float]) -> Solution:
@@ -118,13 +100,12 @@ def flop(
     solutions = sorted(map(attempt, guesses), key=lambda tried: tried.deviance)
     solution, rival = _choose(solutions, usual_rabi)
     solution.require_signal("the data are flat: no flop stands out of the noise")
-    if solution.best["nbar"] > 0.95 * MAX_NBAR:
+    if solution.usable and solution.best["nbar"] > 0.95 * MAX_NBAR:
         raise NotDeterminedError(f"n̄ is beyond {MAX_NBAR:g}; check η and the sideband order")
-    found = solution.value("rabi")
-    if found.error > found.value / 3:
-        raise NotDeterminedError("the flop does not fix the Rabi frequency; scan longer pulses")
+    if _leaves_nbar_open(solution, eta, orders[lead]):
+        return _without_nbar(solution, eta, orders[lead])
     if rival is None:
-        return solution.fit()
+        return _explained(solution, eta, orders)
     values = {name: solution.value(name) for name in solution.best}
     note = (
         f"A Rabi frequency of {show(rival.best['rabi'], 'Hz', 3)} with "
@@ -141,6 +122,125 @@ def flop(
         "The errors reach out to it; an expected Rabi frequency (--rabi) settles which is right."
     )
     return solution.fit(values, [note])
+
+
+def _model(eta: float, order: int, number: int, longest: float, t: Array, **p: float) -> Array:
+    """The flop of series `number`, with whichever of `_FAULTS` are among the parameters."""
+    rabi = p["rabi"] * (p.get("rabi_ratio", 1.0) if number == 0 else 1.0)
+    lit = np.maximum(t - p.get("delay", 0.0), 0) * (1 + p.get("drift", 0.0) * (t / longest - 0.5))
+    names = ("nbar", "floor", "decay", "contrast", "detuning", "tail", "tail_nbar")
+    return excitation(eta, order, lit, rabi, **{name: p[name] for name in names if name in p})
+
+
+def _explained(solution: Solution, eta: float, orders: Sequence[int]) -> Fit:
+    """The fit, after adding one by one the faults that clearly mend a poor one."""
+    best = solution.best
+    speed = best["rabi"] * min(typical_coupling(eta, order, best["nbar"]) for order in orders)
+    # For each parameter of a fault: where it starts, and its limits.
+    faults = {
+        "drift": {"drift": (0.0, -0.3, 0.3)},
+        "delay": {"delay": (0.0, -0.25 / speed, 0.25 / speed)},
+        "detuning": {"detuning": (0.3 * speed, 0.0, 3 * speed)},
+    }
+    if len(orders) == 2:
+        faults["rabi_ratio"] = {"rabi_ratio": (1.0, 1 / _RANGE, _RANGE)}
+    if any(orders) and best["nbar"] < 2:
+        faults["tail"] = {"tail": (0.05, 0.0, 0.5), "tail_nbar": (10.0, 3.0, 60.0)}
+    while faults and solution.p_value < POOR_FIT:
+        tried = {
+            name: solution.extended(
+                {key: start for key, (start, _, _) in fault.items()},
+                {key: (low, high) for key, (_, low, high) in fault.items()},
+                RULED_OUT + 3 * (len(fault) - 1),
+            )
+            for name, fault in faults.items()
+        }
+        name = min(tried, key=lambda name: tried[name].deviance)
+        if tried[name] is solution:
+            break
+        solution = tried[name]
+        del faults[name]
+    notes = [
+        note.format(size=show(solution.best[name], unit, 2), share=solution.best[name])
+        for name, (unit, note) in _FAULTS.items()
+        if name in solution.best
+    ]
+    if solution.p_value < POOR_FIT and (cause := _scatter_note(solution)):
+        notes.append(cause)
+    return solution.fit(notes=notes)
+
+
+def _scatter_note(solution: Solution) -> str:
+    """A Rabi frequency that wanders shows where a flop is steep, and not at its turning points."""
+    fit, pulls, slopes = solution.fit(), [], []
+    for number, series in enumerate(solution.series):
+        expected = fit.curve(series.x, number)
+        sigma = series.sigma_around(expected)
+        pulls += [((series.y - expected) / sigma) ** 2]
+        slopes += [((fit.curve(series.x * 1.0001, number) - expected) / 1e-4 / sigma) ** 2]
+    pull, slope = np.concatenate(pulls), np.concatenate(slopes)
+    steep = slope > np.median(slope)
+    if not pull[steep].mean() > 2 * max(pull[~steep].mean(), 1):
+        return ""
+    wander = math.sqrt((pull.mean() - 1) / slope.mean())
+    return (
+        "The points stray most where the flop is steep, as when the Rabi frequency wanders by "
+        f"{wander:.1%} from point to point."
+    )
+
+
+def _leaves_nbar_open(solution: Solution, eta: float, order: int) -> bool:
+    """Whether n̄ and the Rabi frequency trade too freely for error bars of the first order."""
+    if not solution.usable:
+        return True
+    rabi, nbar = solution.value("rabi"), solution.value("nbar")
+    longest = max(one.x.max() for one in solution.series)
+    periods = rabi.value * typical_coupling(eta, order, nbar.value) * longest
+    if order == 0:
+        return periods < 0.75 or (rabi.error > rabi.value / 20 and nbar.error > nbar.value / 2)
+    return rabi.error > rabi.value / 3
+
+
+def _without_nbar(solution: Solution, eta: float, order: int) -> Fit:
+    """The Rabi frequency over every n̄ that the data allow, and the range of those."""
+    speed = solution.best["rabi"] * typical_coupling(eta, order, solution.best["nbar"])
+    nbars = [0.0, *np.geomspace(0.005 / eta**2 if order == 0 else 0.03, MAX_NBAR, 22).tolist()]
+    nbars = sorted(nbar for nbar in nbars if nbar <= MAX_NBAR)
+    series = solution.series
+    if not all(one.weighted for one in series):
+        # Every n̄ has to be judged by the same noise, and no measurement is free of it.
+        noise = max(math.sqrt(solution.scale), _LEAST_NOISE)
+        weighted = tuple(Series(one.x, one.y, error=noise) for one in series)
+        solution = replace(solution, series=weighted, scale=1.0)
+    fits: list[Solution] = []
+    for nbar in nbars:
+        start = solution.best | {"rabi": speed / typical_coupling(eta, order, nbar)}
+        limits = {**solution.limits, "rabi": (start["rabi"] / 4, 4 * start["rabi"])}
+        fits.append(replace(solution, best=start, limits=limits).holding("nbar", nbar))
+        worse = fits[-1].deviance - min(one.deviance for one in fits) > 30 * solution.scale
+        if worse and nbar > solution.best["nbar"]:
+            break
+    best = min(fits, key=lambda one: one.deviance)
+    costs = np.array([one.deviance - best.deviance for one in fits]) / best.scale
+    allowed = np.flatnonzero(costs < TIE)
+    ends = [
+        fits[k].best["rabi"] + side * fits[k].value("rabi").error * math.sqrt(TIE - costs[k])
+        for k in allowed
+        if fits[k].usable
+        for side in (-1, 1)
+    ]
+    # Very precise data may allow less than one step of the grid.
+    for k in {max(allowed[0] - 1, 0), min(allowed[-1] + 1, len(fits) - 1)}:
+        ends.append((fits[k].best["rabi"] + fits[np.clip(k, *allowed[[0, -1]])].best["rabi"]) / 2)
+    if not best.usable or np.ptp(ends) > np.mean(ends):
+        raise NotDeterminedError("the flop does not fix the Rabi frequency; scan longer pulses")
+    # The best fit may lie anywhere in a flat valley, so the error reaches for the farther end.
+    rabi = Value(best.best["rabi"], max(abs(end - best.best["rabi"]) for end in ends) / 2)
+    edges = [-math.inf, *nbars, math.inf]
+    bound = Bound(edges[allowed[0]] or -math.inf, edges[allowed[-1] + 2])
+    note = "The flop is too short to show n̄. The Rabi frequency's error allows for that."
+    values = {name: best.value(name) for name in best.best} | {"rabi": rabi}
+    return replace(best, series=series).fit(values, [note], {"nbar": bound})
 
 
 def _is_usual(solution: Solution, usual_rabi: float | None) -> bool:
@@ -163,9 +263,9 @@ def _choose(
         mine, theirs = best.value("rabi"), other.value("rabi")
         if abs(mine.value - theirs.value) < 3 * mine.error:
             continue
-        if gap < _RULED_OUT and _is_usual(other, usual_rabi) and not _is_usual(best, usual_rabi):
+        if gap < RULED_OUT and _is_usual(other, usual_rabi) and not _is_usual(best, usual_rabi):
             return other, best
-        if gap < _TIE:
+        if gap < TIE:
             return best, other
     return best, None
 
@@ -181,7 +281,7 @@ def _guesses(
     most_turns = min(0.5 * times[-1] / np.median(np.diff(times)), _TRIAL_POINTS)
     trials = []
     for nbar in _TRIAL_NBARS:
-        populations = _populations(nbar, order, min(_levels(nbar), _TRIAL_LEVELS))
+        populations = thermal_levels(nbar, order, min(level_count(nbar), _TRIAL_LEVELS))
         coupling = couplings(eta, order)[: len(populations)]
         typical = np.sqrt(np.average(coupling**2, weights=populations))
         if rabi is None:

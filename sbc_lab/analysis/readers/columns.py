@@ -2,20 +2,20 @@
 
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from sbc_lab.analysis.axes import AXES, EXCITATION, Axis, read_unit
+from sbc_lab.analysis.axes import AXES, ERRORS, EXCITATION, Axis, read_unit
 from sbc_lab.analysis.fits import Series
 from sbc_lab.analysis.fits.data import Array
 from sbc_lab.analysis.measurement import Measurement
+from sbc_lab.analysis.readers import hdf5
 from sbc_lab.analysis.readers.table import Column, read_table
 from sbc_lab.errors import InputError, did_you_mean
 
-_ERRORS = r"(?<![a-z])(y?err|sigma|std|stdev|stderr|unc|sem\b|dy\b)|σ|±|\+/?-"
 _SHOTS = r"^(n_?|num_?|number of )?(shots|repeats|repetitions|reps|trials)$"
 _ROW_NUMBERS = r"|#|i|idx|index|no\.?|row|point|unnamed: 0"
 _EXAMPLES = {"s": "s, ms or us", "Hz": "Hz, kHz or MHz", "W": "W, mW or uW", "": "s, Hz or W"}
@@ -29,8 +29,22 @@ class TableOptions:
     shots: int | None = None
     x_unit: str | None = None
     y_unit: str | None = None
-    columns: str | None = None
+    columns: str | Sequence[str] | None = None
     decimal: str | None = None
+    block: str | None = None
+
+    def sources(self, paths: Sequence[Path]) -> list[tuple[Path, list[str] | None]]:
+        """The file and the columns' names of each series. One file may hold several series."""
+        choices = [self.columns] if isinstance(self.columns, str) else list(self.columns or ())
+        count = max(len(paths), len(choices))
+        if {len(paths), len(choices) or 1} - {1, count}:
+            raise InputError(f"Give --columns once, or once for each of the {len(paths)} files.")
+        if self.block is not None and any(map(hdf5.is_hdf5, paths)):
+            raise InputError("--block is for text tables; --columns chooses in an HDF5 file.")
+        names = [[word.strip() for word in choice.split(",")] for choice in choices]
+        return [
+            (paths[k % len(paths)], names[k % len(names)] if names else None) for k in range(count)
+        ]
 
 
 class _Quantity(NamedTuple):
@@ -44,11 +58,21 @@ def read_tables(
     kind: str, paths: Sequence[Path], told: TableOptions, options: Mapping[str, Any]
 ) -> Measurement:
     """One series from each file, for a fit of `kind` with `options`."""
-    x_axis, y_axis = AXES[kind]
+    # Without spectra at given waits, a heating rate is read from excitations against the wait.
+    axes = AXES["ramsey" if kind == "heating" and "waits" not in options else kind]
+    x_axis, y_axis = axes
     notes: list[str] = []
-    series = []
-    for path in paths:
-        x_column, y_column, spread = _choose(read_table(path, told.decimal), AXES[kind], told)
+    series, labels = [], []
+    sources = told.sources(paths)
+    for path, names in sources:
+        x_column, y_column, spread = _columns(path, names, axes, told, notes)
+        labels.append(path.name if len(paths) == len(sources) else y_column.heading)
+        if isinstance(x_column, hdf5.DatasetColumn) and x_column.label:
+            x_axis = replace(x_axis, label=x_column.label)
+        # A line in one of ndscan's channels may be a count rate as well as an excitation.
+        described = isinstance(y_column, hdf5.DatasetColumn) and y_column.label
+        if described and kind in ("peak", "dip", "line") and told.shots is None:
+            y_axis = Axis(str(described), "", "", any_unit=True)
         x = _in_si(x_column, x_axis, told.x_unit, "--x-unit", notes)
         shots: Array | int | None = told.shots
         error = None
@@ -57,7 +81,9 @@ def read_tables(
             if told.shots is not None and np.any(shots[np.isfinite(shots)] != told.shots):
                 raise InputError(f"{path}: its column of shots disagrees with --shots. Drop one.")
         if y_axis is EXCITATION:
-            y = _excitation(y_column, told.y_unit, shots, notes)
+            y = _excitation(
+                y_column, told.y_unit, shots, spread is not None and shots is None, notes
+            )
         else:
             y, shots = _in_si(y_column, y_axis, told.y_unit, "--y-unit", notes), None
         if spread is not None and shots is None:
@@ -72,10 +98,12 @@ def read_tables(
     if len({one.weighted for one in series}) > 1:
         raise InputError("Only some of the files have errors or shots. Pass --shots N.")
     return Measurement(
-        name=", ".join(path.name for path in paths),
+        name=", ".join(p.name for p in paths)
+        if len(paths) < 4
+        else f"{paths[0].name} and {len(paths) - 1} more",
         kind=kind,
         series=tuple(series),
-        labels=tuple(path.name for path in paths),
+        labels=tuple(labels),
         options=options,
         x_label=x_axis.label,
         x_unit=x.unit,
@@ -89,15 +117,29 @@ def _matches(pattern: str, column: Column) -> bool:
     return re.search(pattern, column.heading.lower()) is not None
 
 
-def _choose(
-    columns: list[Column], axes: tuple[Axis, Axis], told: TableOptions
+def _columns(
+    path: Path,
+    names: Sequence[str] | None,
+    axes: tuple[Axis, Axis],
+    told: TableOptions,
+    notes: list[str],
 ) -> tuple[Column, Column, Column | None]:
-    """x, y, and the errors or shots if the table has them."""
-    if told.columns is not None:
-        picked = [_named(columns, word.strip()) for word in told.columns.split(",")]
-        if len(picked) not in (2, 3) or len({c.position for c in picked}) < len(picked):
-            raise InputError("--columns takes x,y or x,y,error: different names or numbers.")
-        return picked[0], picked[1], picked[2] if len(picked) == 3 else None
+    """x, y, and the errors or shots if the file has them."""
+    if hdf5.is_hdf5(path):
+        picked = hdf5.read_columns(path, axes, names)
+        roles = zip(("x", "y", "the error"), picked, strict=False)
+        notes.append("; ".join(f"{role} is {column.name}" for role, column in roles) + ".")
+    else:
+        columns = read_table(path, told.decimal, told.block)
+        if names is None:
+            return _choose(columns, axes)
+        picked = [named_column(columns, name) for name in names]
+    if len(picked) not in (2, 3) or len({column.name for column in picked}) < len(picked):
+        raise InputError("--columns takes x,y or x,y,error: different names or numbers.")
+    return picked[0], picked[1], picked[2] if len(picked) == 3 else None
+
+
+def _choose(columns: list[Column], axes: tuple[Axis, Axis]) -> tuple[Column, Column, Column | None]:
     path = columns[0].path
     numeric = [column for column in columns if column.numeric]
     if len(numeric) < 2:
@@ -107,7 +149,7 @@ def _choose(
     spreads = []
     if len(numeric) > 2:
         spreads = [c for c in numeric if _matches(_SHOTS, c)]
-        spreads += (errors := [c for c in numeric if _matches(_ERRORS, c)])
+        spreads += (errors := [c for c in numeric if _matches(ERRORS, c)])
         numeric = [column for column in numeric if column not in spreads]
         if len(errors) > 1:
             numeric = []
@@ -138,7 +180,8 @@ def _counts_rows(column: Column) -> bool:
     return whole and re.fullmatch(_ROW_NUMBERS, column.heading.lower()) is not None
 
 
-def _named(columns: list[Column], word: str) -> Column:
+def named_column(columns: list[Column], word: str) -> Column:
+    """The column of that number or heading."""
     for column in columns:
         heading = column.heading.lower()
         if word and word.lower() in (
@@ -218,9 +261,11 @@ def _in_si(
 
 
 def _excitation(
-    column: Column, told: str | None, shots: Array | int | None, notes: list[str]
+    column: Column, told: str | None, shots: Array | int | None, with_errors: bool, notes: list[str]
 ) -> _Quantity:
     """Fractions from fractions, percentages or counts of dark shots."""
+    # Points with error bars may have been corrected for the readout, and stray a little outside.
+    slack = 0.1 if with_errors else 1e-9
     values, _, factor = _scaled(column, EXCITATION, None if told == _COUNTS else told, "--y-unit")
     finite = values[np.isfinite(values)]
     if told == _COUNTS:
@@ -238,18 +283,20 @@ def _excitation(
             )
         values, factor = values / 100, 0.01
         notes.append("The excitation goes beyond 1 and is read as a percentage.")
-    if (outside := np.flatnonzero(np.isfinite(values) & (np.abs(values - 0.5) > 0.5 + 1e-9))).size:
+    if (outside := np.flatnonzero(np.isfinite(values) & (np.abs(values - 0.5) > 0.5 + slack))).size:
+        written = column.cells()[outside[0]].value
         raise InputError(
-            f"{column.path}, line {column.lines[outside[0]]}: {column.texts[outside[0]]} is not "
+            f"{column.place(outside[0])}: {written:g} is not "
             "an excitation between 0 and 1. Correct it, or see --y-unit and --columns."
         )
-    return _Quantity(np.where(np.isfinite(values), np.clip(values, 0, 1), np.nan), "", factor)
+    values = np.where(np.isfinite(values), values, np.nan)
+    return _Quantity(values if with_errors else np.clip(values, 0, 1), "", factor)
 
 
 def _positive(column: Column, values: Array) -> Array:
     if (bad := np.flatnonzero(values <= 0)).size:
         raise InputError(
-            f"{column.path}, line {column.lines[bad[0]]}: {column.name} must be above zero. "
+            f"{column.place(bad[0])}: {column.name} must be above zero. "
             "Correct it, or leave the column out with --columns X,Y."
         )
     return values

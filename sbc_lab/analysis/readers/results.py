@@ -12,10 +12,10 @@ from sbc_lab.analysis.axes import AXES, read_unit
 from sbc_lab.analysis.fits import KINDS, Series
 from sbc_lab.analysis.fits.data import Array
 from sbc_lab.analysis.measurement import Measurement
+from sbc_lab.analysis.readers.hdf5 import is_hdf5, opened, read_numbers
 from sbc_lab.errors import InputError, did_you_mean
 
 KEY = "sbc.fits"
-MAX_VALUES = 20_000_000
 
 
 class _SeriesEntry(pydantic.BaseModel):
@@ -54,38 +54,31 @@ class _Index(pydantic.BaseModel):
 
 
 def is_result_file(path: Path) -> bool:
-    """Whether `path` is HDF5, by its name or its content."""
-    try:
-        return path.suffix.lower() in (".h5", ".hdf5") or bool(h5py.is_hdf5(path))
-    except OSError:
+    """Whether `path` is one of our result files, which say themselves what to fit."""
+    if not is_hdf5(path):
         return False
+    with opened(path) as file:
+        return f"datasets/{KEY}" in file
 
 
 def read_result(path: Path, kind: str | None = None) -> list[Measurement]:
     """Every measurement that the file describes, or those of one `kind`."""
-    if not path.is_file():
-        raise InputError(f"{path}: there is no such file. Check the path.")
-    try:
-        with h5py.File(path, "r") as file:
-            entries = _read_index(file)
-            wanted = [entry for entry in entries if kind in (None, entry.kind)]
-            if not wanted:
-                kinds = ", ".join(sorted({entry.kind for entry in entries})) or "none"
-                raise InputError(f"describes no {kind or 'such'} fit. It has: {kinds}.")
-            return [_measurement(file, entry) for entry in wanted]
-    except OSError as error:
-        raise InputError(f"{path}: cannot be read as HDF5 ({error}).") from None
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from None
+    with opened(path) as file:
+        entries = _read_index(file)
+        wanted = [entry for entry in entries if kind in (None, entry.kind)]
+        if not wanted:
+            kinds = ", ".join(sorted({entry.kind for entry in entries})) or "none"
+            raise InputError(
+                f"describes no {kind or 'such'} fit. It has: {kinds}. "
+                "--columns X,Y chooses datasets for any kind."
+            )
+        return [_measurement(file, entry) for entry in wanted]
 
 
 def _read_index(file: h5py.File) -> list[_FitEntry]:
     dataset = file.get(f"datasets/{KEY}")
     if not isinstance(dataset, h5py.Dataset) or dataset.shape != ():
-        raise InputError(
-            f"has no dataset {KEY}, so nothing says what to fit. "
-            "Export x and y to a text table and fit that."
-        )
+        raise InputError(f"has no dataset {KEY}, so nothing says what to fit.")
     try:
         return _Index.model_validate_json(dataset[()]).fits
     except pydantic.ValidationError as error:
@@ -98,18 +91,13 @@ def _array(file: h5py.File, key: str | None) -> Array:
     dataset = file.get(f"datasets/{key}") if key else None
     if not isinstance(dataset, h5py.Dataset) or dataset.dtype.kind not in "biuf":
         raise InputError(f"{KEY} needs a dataset of numbers, and {key!r} is not one.")
-    if not 0 <= (dataset.size or 0) <= MAX_VALUES:
-        raise InputError(f"the dataset {key!r} is larger than the limit of {MAX_VALUES} values.")
-    return np.asarray(dataset[()], dtype=float).ravel()
+    return read_numbers(dataset)
 
 
 def _measurement(file: h5py.File, entry: _FitEntry) -> Measurement:
     if entry.kind == "threshold":
         counts = np.concatenate([_array(file, one.counts) for one in entry.series])
-        return Measurement(
-            entry.name, entry.kind, labels=("",), counts=counts,
-            x_label="Photon counts", y_label="Share of shots",
-        )  # fmt: skip
+        return Measurement.of_counts(entry.name, counts)
     if entry.kind not in KINDS:
         raise InputError(f"{entry.kind!r} is not a kind of fit. {did_you_mean(entry.kind, KINDS)}")
     series = tuple(

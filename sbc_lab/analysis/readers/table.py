@@ -1,8 +1,10 @@
 """Text tables as people save them: any delimiter or decimal mark, titles, comments, a header."""
 
 import csv
+import itertools
 import math
 import re
+import statistics
 import unicodedata
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
@@ -11,9 +13,11 @@ from typing import NamedTuple
 
 from sbc_lab.errors import InputError
 from sbc_lab.files import read_text
+from sbc_lab.units import printable
 
 MAX_BYTES = 2_000_000
 MAX_ROWS = 10_000
+_MAX_LISTED = 12
 
 _DELIMITERS = ("\t", ";", "|", ",", " ")
 _COMMENT = re.compile(r"""^\s*"?(#+|//|%+(?=\s*[^\s,;]))\s*""")
@@ -41,6 +45,24 @@ class _Row(NamedTuple):
     comment: bool
 
 
+class _Block(NamedTuple):
+    above: list[_Row]
+    body: list[_Row]
+
+    @property
+    def width(self) -> int:
+        return statistics.mode(map(_width, self.body))
+
+    @property
+    def title(self) -> str:
+        """The nearest text above that is not the header, without marks such as [ ] or < >."""
+        texts = [[cell for cell in row.cells if cell] for row in self.above]
+        texts = [cells for cells in texts if not cells[0].startswith("</")]
+        titles = [cells for cells in texts if len(cells) != self.width] or texts[:-1] or texts
+        text = " ".join(titles[-1]).strip("[]<>:=-*# ") if titles else ""
+        return printable(text[:40])
+
+
 @dataclass(frozen=True)
 class Column:
     """One column of a table, still as text. `position` counts from one."""
@@ -56,6 +78,10 @@ class Column:
     @property
     def name(self) -> str:
         return f"column {self.position}" + (f" ({self.heading[:60]!r})" if self.heading else "")
+
+    def place(self, row: int) -> str:
+        """Where a person finds the cell in `row`, which counts from zero."""
+        return f"{self.path}, line {self.lines[row]}"
 
     @property
     def numeric(self) -> bool:
@@ -98,8 +124,14 @@ class Column:
         return Cell(line, value, match["unit"] or "")
 
 
-def read_table(path: Path, decimal: str | None = None) -> list[Column]:
-    """The columns of a text file. `decimal` is "." or ",", for numbers such as 1,234."""
+def read_table(
+    path: Path, decimal: str | None = None, block: str | None = None, least: int = 2
+) -> list[Column]:
+    """The columns of a text file, whose rows of data have at `least` this many numbers.
+
+    `decimal` is "." or ",", for numbers such as 1,234. `block` chooses by name or number in a
+    file that holds several tables.
+    """
     text = unicodedata.normalize("NFKC", read_text(path, MAX_BYTES))
     lines = text.translate({0x2212: "-", 0x2013: "-", 0x200B: None, 0xFEFF: None}).split("\n")
     sample = [line for line in lines if not _COMMENT.match(line) and line.strip()][:300]
@@ -110,15 +142,15 @@ def read_table(path: Path, decimal: str | None = None) -> list[Column]:
         if any(cells := _split(_COMMENT.sub("", line), delimiter))
     ]
     found = [index for index, row in enumerate(rows) if _is_data(row)]
+    alone = [i for i, row in enumerate(rows) if not row.comment and _is_number(row.cells[0])]
+    if least == 1 and len(alone) > 2 * len(found):
+        found = alone
     if not found:
-        raise InputError(f"{path}: has no row with two numbers. A table needs columns x and y.")
-    while found[0] and _is_damaged(rows[found[0] - 1], rows[found[0]]):
-        found.insert(0, found[0] - 1)
-    above = rows[: found[0]]
-    # A header comes again where files were joined. Any other text among the data is refused.
-    headers = [row.cells for row in above]
-    body = [r for r in rows[found[0] : found[-1] + 1] if not r.comment and r.cells not in headers]
-    body += [r for r in rows[found[-1] + 1 :] if not r.comment and _count_numbers(r.cells)]
+        needs = "counts" if least == 1 else "columns x and y"
+        amount = "a number" if least == 1 else "two numbers"
+        raise InputError(f"{path}: has no row with {amount}. A table needs {needs}.")
+    blocks = _choose_blocks(path, _blocks(rows, found), block)
+    above, body = blocks[0].above, [row for one in blocks for row in one.body]
     if len(body) > MAX_ROWS:
         raise InputError(f"{path}: has {len(body)} rows, and the limit is {MAX_ROWS}.")
 
@@ -134,6 +166,69 @@ def read_table(path: Path, decimal: str | None = None) -> list[Column]:
         Column(path, index + 1, headings[index], numbers, column, _shared_mark(column) or decimal)
         for index, column in enumerate(texts)
     ]
+
+
+def _blocks(rows: list[_Row], found: list[int]) -> list[_Block]:
+    """The tables in a file, given which `rows` are data. Most files hold one."""
+    runs = [[found[0]]]
+    for before, index in itertools.pairwise(found):
+        if rows[index].line == rows[before].line + 1:
+            runs[-1].append(index)
+        else:
+            runs.append([index])
+    widths = [statistics.mode(_numbers_width(rows[index]) for index in run) for run in runs]
+    # A lone short row is a slip, and is reported as one.
+    for k in range(1, len(runs)):
+        if len(runs[k]) == 1 and widths[k] < widths[k - 1]:
+            widths[k] = widths[k - 1]
+    headers = [row.cells for row in rows[: found[0]]]
+    spans = [[found[0], runs[0][-1]]]
+    for k in range(1, len(runs)):
+        last, first = runs[k - 1][-1], runs[k][0]
+        between = rows[last + 1 : first]
+        blank = rows[first].line - rows[last].line > first - last
+        if len(set(widths)) > 1:
+            new = widths[k] != widths[k - 1] or bool(between)
+        else:
+            words = [r for r in between if not r.comment and not _count_numbers(r.cells)]
+            new = blank and len(runs[k]) > 1 and any(r.cells not in headers for r in words)
+        if new:
+            spans.append([first, first])
+        spans[-1][1] = runs[k][-1]
+
+    blocks, start = [], 0
+    for first, last in spans:
+        while first > start and _is_damaged(rows[first - 1], rows[first]):
+            first -= 1
+        above = rows[start:first]
+        # A header comes again where files were joined. Any other text among the data is refused.
+        headers = [row.cells for row in above]
+        body = [r for r in rows[first : last + 1] if not r.comment and r.cells not in headers]
+        blocks.append(_Block(above, body))
+        start = last + 1
+    blocks[-1].body.extend(r for r in rows[start:] if not r.comment and _count_numbers(r.cells))
+    return blocks
+
+
+def _choose_blocks(path: Path, blocks: list[_Block], wanted: str | None) -> list[_Block]:
+    """The block of that number, or all of that name, as a histogram for each point may be."""
+    if wanted is None and len(blocks) == 1:
+        return blocks
+    word = (wanted or "").strip().lower()
+    chosen = [one for number, one in enumerate(blocks, start=1) if word == str(number)]
+    chosen = chosen or [one for one in blocks if word and word == one.title.lower()]
+    if len({one.width for one in chosen}) == 1:
+        return chosen
+    listed = [
+        f"  {number}: {one.title or 'no title'}, {len(one.body)} rows of {one.width} columns "
+        f"from line {one.body[0].line}"
+        for number, one in enumerate(blocks[:_MAX_LISTED], start=1)
+    ]
+    listed += [f"  and {len(blocks) - _MAX_LISTED} more"] * (len(blocks) > _MAX_LISTED)
+    problem = "holds several blocks of data" if wanted is None else f"has no one block {wanted!r}"
+    raise InputError(
+        "\n".join([f"{path}: {problem}. Choose with --block, by number or title:", *listed])
+    )
 
 
 def _split(line: str, delimiter: str) -> list[str]:
@@ -185,6 +280,10 @@ def _is_damaged(row: _Row, following: _Row) -> bool:
 
 def _width(row: _Row) -> int:
     return max(index for index, cell in enumerate(row.cells, start=1) if cell)
+
+
+def _numbers_width(row: _Row) -> int:
+    return max(index for index, cell in enumerate(row.cells, start=1) if _is_number(cell))
 
 
 def _headings(above: Sequence[_Row], body: Sequence[_Row], width: int) -> list[str]:

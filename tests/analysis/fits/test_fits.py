@@ -108,6 +108,63 @@ def test_a_red_and_a_blue_flop_are_fitted_together():
     assert fit.curve(T, 0).max() < 0.2 < 0.8 < fit.curve(T, 1).max()
 
 
+@pytest.mark.parametrize("shots", [None, 100])
+@pytest.mark.parametrize("nbar", [0.05, 3])
+def test_a_flop_that_stops_at_its_first_maximum_gives_the_rabi_frequency_alone(nbar, shots):
+    t = np.linspace(0, 0.5 / 70e3, 21)
+    y = flopping(t, thermal(nbar), 0)
+    fit = fits.flop(sampled(t, y) if shots else Series(t, y), eta=ETA)
+    rabi, error = fit.values["rabi"]
+    assert abs(rabi - 70e3) < 2.5 * error and error < 10e3
+    assert "nbar" not in fit.values and "too short to show n̄" in fit.notes[0]
+    assert fit.bounds["nbar"].low < nbar < fit.bounds["nbar"].high < 15
+
+
+def test_the_first_rise_of_a_flop_is_too_little():
+    t = np.linspace(0, 0.08 / 70e3, 21)
+    assert_refused(fits.flop(sampled(t, flopping(t, [1], 0), 500), eta=ETA), "longer pulses")
+
+
+def blue_flop_with(fault, t):
+    if fault == "detuning":
+        # Rabi's formula for n = 0 and 1, 5 kHz off resonance.
+        rabi = 70e3 * ETA * np.exp(-(ETA**2) / 2) * np.array([1, (2 - ETA**2) / 2**0.5])
+        fast = np.hypot(rabi, 5e3)
+        return np.sin(np.pi * np.outer(t, fast)) ** 2 @ ((rabi / fast) ** 2 * [0.93, 0.07])
+    state = thermal(0.075)
+    if fault == "tail":
+        state = 0.2 * thermal(8) + 0.8 * np.pad(state, (0, len(thermal(8)) - len(state)))
+    lit = {"drift": t * (1 + 0.04 * (t / t[-1] - 0.5)), "delay": np.maximum(t - 3e-6, 0)}
+    return flopping(lit.get(fault, t), state, 1)
+
+
+@pytest.mark.parametrize(
+    ("fault", "size"), [("drift", 0.04), ("delay", 3e-6), ("detuning", 5e3), ("tail", 0.2)]
+)
+def test_a_fault_is_fitted_where_the_data_ask_for_it(fault, size):
+    t = np.linspace(0, 600e-6, 80)
+    fit = fits.flop(sampled(t, blue_flop_with(fault, t), 20_000), eta=ETA, order=1)
+    assert {"drift", "delay", "detuning", "tail"} & set(fit.values) == {fault}
+    assert fit.values[fault].value == pytest.approx(size, rel=0.2)
+    assert fit.values["rabi"].value == pytest.approx(70e3, rel=0.02)
+    assert fit.values["nbar"].value == pytest.approx(0.075, abs=0.015)
+
+
+def test_two_flops_may_differ_in_their_rabi_frequency():
+    red = sampled(T, flopping(T, thermal(0.5), -1, 75e3), 1000)
+    fit = fits.flop(red, sampled(T, flopping(T, thermal(0.5), 1), 1000), eta=ETA, order=[-1, 1])
+    assert fit.values["rabi_ratio"].value == pytest.approx(75 / 70, abs=0.01)
+
+
+def test_a_rabi_frequency_that_wanders_is_named():
+    t = np.linspace(0, 1e-3, 120)
+    wander = np.random.default_rng(0).normal(1, 0.01, len(t))
+    fit = fits.flop(sampled(t, flopping(t * wander, thermal(0.05), 1)), eta=ETA, order=1)
+    assert float(fit.notes[-1].partition("wanders by ")[2].partition("%")[0]) == pytest.approx(
+        1, abs=0.3
+    )
+
+
 def test_the_tail_and_fock_fits_see_what_the_ratio_misses():
     state = 0.1 * thermal(60)
     state[0] += 0.9  # n̄ = 6

@@ -126,6 +126,6 @@ def test_heating_needs_a_pair_for_each_of_two_waits():
 
 
 def test_importing_a_released_module_leaves_the_function_of_its_name():
-    for name in ("ratio", "line", "exponential", "power", "light_shift"):
+    for name in ("ratio", "tail", "line", "exponential", "power", "light_shift"):
         module = importlib.import_module(f"sbc_lab.analysis.fits.{name}")
         assert getattr(fits, name) is getattr(module, name)

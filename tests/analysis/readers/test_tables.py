@@ -168,3 +168,28 @@ def test_any_text_is_read_or_refused_cleanly(tmp_path_factory, pieces):
         assert "noise.txt" in str(error)
     else:
         assert np.all((series.y >= 0) & (series.y <= 1))
+
+
+HISTOGRAM = "0\t40\n1\t3\n2\t9\n"
+WIDE = "0\t0\t0.01\n2.5\t0.03\t0.02\n5.125\t0.5\t0.05\n1250\t1\t0.01\n"
+BLOCKS = {
+    "comments": f"# histogram\n{HISTOGRAM}\n# scan\n# t_us\tp\terror\n{WIDE}",
+    "tags": f"<histogram>\n{HISTOGRAM}</histogram>\n<scan>\nt_us\tp\terror\n{WIDE}</scan>\n",
+    "one width": f"[histogram]\nn,shots\n{HISTOGRAM}\n[scan]\n{PLAIN}".replace("\t", ","),
+}
+
+
+@pytest.mark.parametrize("content", BLOCKS.values(), ids=BLOCKS)
+def test_a_file_of_several_blocks_names_them_and_lets_one_be_chosen(read, content):
+    with pytest.raises(InputError, match=r"(?s)--block.*1: histogram, 3 rows.*2: scan, 4 rows"):
+        read(content)
+    for block in ("2", "Scan"):
+        (series,) = read(content, block=block).series
+        assert series.x == pytest.approx(X, rel=1e-12) and series.y.tolist() == Y
+    with pytest.raises(InputError, match="has no one block '3'"):
+        read(content, block="3")
+
+
+def test_blocks_without_titles_are_told_apart_by_their_width(read):
+    (series,) = read(f"{WIDE}\n{HISTOGRAM}", block="1", columns="1,2", x_unit="us").series
+    assert series.y.tolist() == Y
