@@ -93,7 +93,6 @@ def test_the_lab_chooses_the_profile_and_a_running_eom_moves_over_without_a_gap(
     def nothing_in_2(self):
         self.core.reset()
         self.dds_eom.set_mu(0, asf=0, profile=2)
-        self.urukul1_cpld.set_profile(channel=0, profile=7)
 
     play(revision(session(), number), nothing_in_2)
     scope = []

@@ -158,8 +158,9 @@ class Dds:
 
     def select(self, profile: int) -> None:
         """Set the profile pins. A change acts as IO_UPDATE does."""
-        if profile != self.profile:
-            self.state |= {self._pins: profile, self._direct: 0}
+        before, self.state[self._pins] = self.profile, profile
+        if profile != before:
+            self.state[self._direct] = 0
             self.update()
 
     def silence(self) -> None:
