@@ -42,7 +42,11 @@ def command(
         ),
     ] = None,
     objective: Annotated[
-        str, typer.Option(metavar="GOAL", help="ground maximises P0; nbar minimises n̄.")
+        str,
+        typer.Option(
+            metavar="GOAL",
+            help="ground maximises P0, of all cooled modes at once; nbar minimises their n̄.",
+        ),
     ] = "ground",
     free: Annotated[bool, typer.Option("--free", help="Give every pulse its own length.")] = False,
     detune_854: Annotated[
@@ -54,6 +58,10 @@ def command(
     ] = False,
     effort: Annotated[
         str | None, typer.Option(metavar="X", help="Let best search X times as long.")
+    ] = None,
+    modes: Annotated[
+        str | None,
+        typer.Option(metavar="A,B", help="The modes to cool; by default all that the 729 reaches."),
     ] = None,
     model: simulate.ModelOption = "realistic",
     save: Annotated[
@@ -88,6 +96,7 @@ def command(
     keywords = _goal(hardware, method, objective, time, pulses, target)
     keywords |= {"objective": objective, "model": model, "hardware": hardware}
     keywords["robust"] = uncertainty if robust else None
+    cooled = keywords["modes"] = _modes(apparatus, modes)
     sidebands = _orders(orders) if orders is not None else None
     if effort is not None:
         keywords["effort"] = common.option_quantity("--effort", effort, "", 0.01, 100)
@@ -118,18 +127,20 @@ def command(
     if as_json:
         data = simulate.prediction(opened, best.stages, model, best.result)
         data |= {"method": method, "objective": objective, "robust": robust, "saved": save}
+        data |= {"cooled": cooled, "cooled_ground": best.result.ground_of(cooled)}
         data["sensitivity"] = {
             name: {
                 "sigma": error.sigma,
                 "ground": [error.low.ground, error.high.ground],
                 "nbar": [error.low.nbar, error.high.nbar],
+                "cooled_ground": [error.low.ground_of(cooled), error.high.ground_of(cooled)],
             }
             for name, error in errors.items()
         }
         common.print_json(data)
         return
     simulate.print_prediction(opened, best.stages, model, best.result)
-    _print_sensitivity(best.result, errors)
+    _print_sensitivity(best.result, errors, cooled)
     if save is not None:
         typer.echo(f"Saved to {save}.")
 
@@ -169,6 +180,18 @@ def _orders(text: str) -> tuple[int, ...]:
         raise InputError(f"--orders: {error}.") from None
 
 
+def _modes(apparatus: "sim.Apparatus", text: str | None) -> list[str]:
+    known = apparatus.modes
+    if text is None:
+        return [name for name, mode in known.items() if mode.coolable]
+    names = list(dict.fromkeys(text.lower().replace(",", " ").split())) or [text]
+    for name in names:
+        common.one_of("--modes", name, list(known))
+        if not known[name].coolable:
+            raise InputError(f"--modes: the 729 is at right angles to {name}, and cannot cool it.")
+    return names
+
+
 def _in_tenths(say: Callable[[str], None]) -> Callable[[float, str], None]:
     """A progress callback that speaks only when it has news."""
     said: set[tuple[int, str]] = set()
@@ -181,15 +204,21 @@ def _in_tenths(say: Callable[[str], None]) -> Callable[[float, str], None]:
     return report
 
 
-def _print_sensitivity(result: "sim.Result", errors: dict[str, "sim.Sensitivity"]) -> None:
+def _print_sensitivity(
+    result: "sim.Result", errors: dict[str, "sim.Sensitivity"], cooled: list[str]
+) -> None:
+    """P0 is the chance that all `cooled` modes are in their ground states, and n̄ their sum."""
     from sbc_lab.units import show
+
+    def quanta(state: "sim.Result") -> float:
+        return sum(state.modes[name].nbar for name in cooled)
 
     rows = []
     for name, error in errors.items():
         sigma = show(error.sigma, "Hz", 3) if "detuning" in name else f"{error.sigma:.1%}"
         sides = (error.low, error.high)
-        ground = (f"{side.ground - result.ground:+.1e}" for side in sides)
-        nbar = (f"{side.nbar - result.nbar:+.1e}" for side in sides)
+        ground = (f"{side.ground_of(cooled) - result.ground_of(cooled):+.1e}" for side in sides)
+        nbar = (f"{quanta(side) - quanta(result):+.1e}" for side in sides)
         rows.append((_SETTINGS[name], sigma, *ground, *nbar))
     header = ("setting", "σ", "ΔP0 at −σ", "ΔP0 at +σ", "Δn̄ at −σ", "Δn̄ at +σ")
     common.print_table(header, rows, "Sensitivity to calibration error and drift")

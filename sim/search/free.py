@@ -1,21 +1,22 @@
-"""The search over single pulses: the order and length of each, and how many there are.
+"""The search over single pulses: the sideband and length of each, and how many there are.
 
 Gradients move pulse times only to the nearest minimum. A sweep goes through a train and, knowing
 the populations before each pulse and the cost after it, makes the best change there of all:
-another order, another length, no pulse, or one more. Time is charged at its marginal value.
+another sideband, another length, no pulse, or one more. Time is charged at its marginal value.
 """
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 
 from sim._types import Floats
-from sim.search import graph
-from sim.search.graph import Train
+from sim.search.plan import Budget, Part, Plan, Train, duration, pulse_count
 from sim.search.polish import fit, polish
-from sim.search.problem import Budget, Part, Plan, Problem, duration, pulse_count
+from sim.search.problem import Problem
 
-_LENGTHS = 48  # pulse times that a sweep tries on each order
+_LENGTHS = 48  # pulse times that a sweep tries on each sideband
 _ITERATIONS = 25
 _DETOUR = 0.005  # how much worse than the best, relatively, a plan may be and still be followed
 # The price of time in successive sweeps, relative to its marginal value. Cheap time adds pulses
@@ -31,7 +32,7 @@ def release(plan: Plan) -> list[Part]:
             before = parts.pop() if parts and isinstance(parts[-1], Train) else None
             trains = [before, part] if isinstance(before, Train) else [part]
             part = Train(
-                np.concatenate([train.orders for train in trains]),
+                np.concatenate([train.lines for train in trains]),
                 np.concatenate([train.times for train in trains]),
             )
         parts.append(part)
@@ -43,17 +44,19 @@ def improve(
     plan: Plan,
     budget: Budget,
     rounds: int,
-    orders: Sequence[int] | None = None,
+    lines: Sequence[int] | None = None,
     tick: Callable[[], None] = lambda: None,
 ) -> tuple[float, list[Part]]:
     """The best score and plan from `rounds` of sweeping and polishing a plan of one train.
 
-    Any pulse may take any of `orders`; without them the sequence of orders stays as it is.
+    Any pulse may take any of `lines`; without them the sequence of sidebands stays as it is.
     """
+    if problem.several:  # A price on each change of sideband keeps the stages few.
+        budget = replace(budget, per_switch=max(budget.per_switch, problem.hardware.write_time))
     best = polish(problem, plan, budget, _ITERATIONS)
     plan = best[1]
     for index in range(rounds):
-        swept = _sweep(problem, plan, budget, orders, _PRICES[index % len(_PRICES)])
+        swept = _sweep(problem, plan, budget, lines, _PRICES[index % len(_PRICES)])
         scored = polish(problem, swept, budget, _ITERATIONS)
         best = min(best, scored, key=lambda pair: pair[0])
         plan = scored[1] if scored[0] < best[0] + _DETOUR * (1 + abs(best[0])) else best[1]
@@ -62,18 +65,18 @@ def improve(
 
 
 def _sweep(
-    problem: Problem, plan: Plan, budget: Budget, orders: Sequence[int] | None, markup: float
+    problem: Problem, plan: Plan, budget: Budget, lines: Sequence[int] | None, markup: float
 ) -> list[Part]:
-    lab, parts = problem.labs[0], list(plan)
+    parts = list(plan)
+    shortest = budget.pulse(2 * problem.hardware.min_time)
+    most = min(problem.hardware.max_pulses, int(budget.total / shortest))
     for index, train in enumerate(parts):
         if isinstance(train, Train):
-            start = lab.forward(parts[:index], lab.start)
-            cost = lab.backward(parts[index + 1 :], problem.cost)
-            shortest = budget.pulse(2 * problem.hardware.min_time)
-            room = min(problem.hardware.max_pulses, int(budget.total / shortest)) - pulse_count(
-                parts
+            sweep, around = (
+                _Sweep(problem, train, budget, lines),
+                problem.labs[0].around(parts, index),
             )
-            parts[index] = _Sweep(problem, train, budget, orders).run(start, cost, markup, room)
+            parts[index] = sweep.run(*around, markup, most - pulse_count(parts))
     return fit(problem, parts, budget)
 
 
@@ -81,72 +84,74 @@ class _Sweep:
     """One pass through one train."""
 
     def __init__(
-        self, problem: Problem, train: Train, budget: Budget, orders: Sequence[int] | None
+        self, problem: Problem, train: Train, budget: Budget, lines: Sequence[int] | None
     ) -> None:
-        self._graph, self._train, self._budget = problem.graph, train, budget
-        self._reorder = orders is not None
-        self._orders = np.array(sorted({*(orders or ()), *train.orders.tolist()}))
-        self._sidebands = [problem.graph.sideband(order) for order in self._orders.tolist()]
+        self._lab, self._train, self._budget = problem.labs[0], train, budget
+        self._reorder = lines is not None
+        self._lines = sorted({*(lines or ()), *train.lines.tolist()})
         grids = []
-        for order in self._orders.tolist():
-            longest = min(problem.longest(order), duration(train))
-            shortest = max(min(0.5 * problem.pi_time(order), longest), problem.hardware.min_time)
+        for line in self._lines:
+            longest = min(problem.longest(line), duration(train))
+            shortest = max(min(0.5 * problem.pi_time(line), longest), problem.hardware.min_time)
             grids.append(np.geomspace(shortest, longest, _LENGTHS))
         self._times = np.array(grids)
-        self._tables = np.array([s.excited(t) for s, t in zip(self._sidebands, grids, strict=True)])
+        self._menu = self._lab.menu(self._lines, self._times)
 
-    def run(self, populations: Floats, cost: Floats, markup: float, room: int) -> Train:
-        """The changed train, with at most `room` pulses more."""
+    def run(
+        self, populations: Floats, costs: Sequence[Floats], slopes: Floats, markup: float, room: int
+    ) -> Train:
+        """The changed train, with at most `room` pulses more. The rest is from `Model.around`."""
         train, budget = self._train, self._budget
-        pulses = self._graph.pulses(train)
-        costs, gains = graph.backward(pulses, cost)
-        slopes = self._graph.gradient(train, graph.forward(pulses, populations), costs, gains)
         price = markup * max(0.0, -float(slopes @ train.times) / duration(train))
         if counted := not budget.per_second:
             price = room = 0
         charges = price * (self._times + budget.per_pulse)
         switch = price * budget.per_switch
-        old = [*train.orders.tolist(), None]
+        old = [*train.lines.tolist(), None]
         made: list[tuple[int, float]] = []
 
-        def best(options: Floats, following: int | None) -> tuple[float, tuple[int, float]]:
-            """The change in cost, order and time of the best pulse before `following`."""
-            beside = [order for order in (made[-1][0] if made else None, following) if order]
-            changes = (self._tables @ (options * populations)[:, :, None])[:, :, 0] + charges
-            changes += switch * np.sum([self._orders != o for o in beside], axis=0).reshape(-1, 1)
-            if not self._reorder:
-                changes[~np.isin(self._orders, beside)] = np.inf
-            place = np.unravel_index(changes.argmin(), changes.shape)
-            return changes[place], (int(self._orders[place[0]]), float(self._times[place]))
+        def best(cost: Floats, following: int | None) -> tuple[float, tuple[int, float]]:
+            """The change in cost, line and time of the best pulse before `following`."""
+            beside = [line for line in (made[-1][0] if made else None, following) if line]
+            extra = [
+                switch * (len(beside) - beside.count(line))
+                if self._reorder or line in beside
+                else np.inf
+                for line in self._lines
+            ]
+            changes = self._menu(cost, populations) + charges + np.array(extra)[:, None]
+            place = divmod(int(changes.argmin()), _LENGTHS)
+            return changes[place], (self._lines[place[0]], float(self._times[place]))
 
-        def switches(order: int | None, following: int | None) -> float:
-            """The charge for the changes of order round a pulse, or round no pulse."""
-            run = [o for o in (made[-1][0] if made else None, order, following) if o]
-            return switch * np.count_nonzero(np.diff(run))
+        def switches(line: int | None, following: int | None) -> float:
+            """The charge for the changes of line round a pulse, or round no pulse."""
+            run = [n for n in (made[-1][0] if made else None, line, following) if n]
+            return switch * sum(a != b for a, b in pairwise(run))
 
-        def add(order: int, time: float) -> Floats:
-            made.append((order, time))
-            pulse = self._graph.pulses(Train(np.array([order]), np.array([time])))
-            return graph.forward(pulse, populations)[-1]
+        def add(line: int, time: float) -> Floats:
+            made.append((line, time))
+            return self._lab.pulse(line, time, costs[0], populations)[1]
 
-        options = np.array([sideband.gain(costs[0]) for sideband in self._sidebands])
-        for i, order in enumerate(old):
-            change, pulse = best(options, order)
-            if room > 0 and change < switches(None, order):
-                populations, room = add(*pulse), room - 1
-            if order is None:
+        for i, line in enumerate(old):
+            if room > 0:
+                change, pulse = best(costs[i], line)
+                if change < switches(None, line):
+                    populations, room = add(*pulse), room - 1
+            if line is None:
                 break
-            options = np.array([sideband.gain(costs[i + 1]) for sideband in self._sidebands])
             time, following = float(train.times[i]), old[i + 1]
-            keep = pulses[i][1] @ (options[np.searchsorted(self._orders, order)] * populations)
-            keep += price * budget.pulse(time) + switches(order, following)
-            change, pulse = best(options, following)
+            keep, kept = self._lab.pulse(line, time, costs[i + 1], populations)
+            keep += price * budget.pulse(time) + switches(line, following)
+            change, pulse = best(costs[i + 1], following)
             if (
                 min(keep, change) > switches(None, following)
                 and (made or following)
                 and not counted
             ):
                 room += 1
+            elif change < keep:
+                populations = add(*pulse)
             else:
-                populations = add(*pulse) if change < keep else add(order, time)
-        return Train(np.array([order for order, _ in made]), np.array([time for _, time in made]))
+                populations = kept
+                made.append((line, time))
+        return Train(np.array([line for line, _ in made]), np.array([time for _, time in made]))

@@ -2,13 +2,18 @@
 
 from collections.abc import Callable, Sequence
 
+import numpy as np
+
 from sim.schedule import Stage
 from sim.search import free, staged, uniform
+from sim.search.modes import sequence
+from sim.search.plan import Budget, Plan, pulse_count
 from sim.search.polish import polish
-from sim.search.problem import Budget, Plan, Problem, pulse_count
+from sim.search.problem import Problem
 from sim.search.target import first_guess, shortest
 
 _SWEEPS = 6
+_MODE_SWEEPS = 8
 _ITERATIONS = 200
 
 
@@ -24,14 +29,28 @@ def pulsed(
     nominal, most = problem.nominal(), problem.hardware.max_pulses
 
     def refine(plan: Plan, budget: Budget) -> Plan:
+        if problem.several and not free_times:
+            return sequence.recount(problem, plan, budget)
+        if problem.several:
+            lines = [problem.line(mode, order) for mode in problem.cooled for order in orders]
+            plan = free.improve(nominal, plan, budget, _MODE_SWEEPS, lines)[1]
+            return polish(problem, plan, budget, _ITERATIONS // 8)[1] if problem.robust else plan
         if free_times:
             # Sweeps differ only in the price of time, which a count of pulses does not pay.
             plan = free.improve(nominal, plan, budget, _SWEEPS if budget.per_second else 1)[1]
             return polish(problem, plan, budget, _ITERATIONS // len(problem.labs))[1]
         return _dodge_carrier(problem, uniform.climb(problem, plan, budget), budget)
 
+    def first(budget: Budget) -> Plan:
+        if not problem.several:
+            return uniform.search(nominal, orders, budget)
+        pulse = np.mean([problem.pi_time(problem.line(mode, 1)) for mode in problem.cooled])
+        time = budget.total if budget.per_second else 1.5 * budget.total * pulse
+        own = dict.fromkeys(problem.cooled, orders)
+        return sequence.uniform(nominal, sequence.continuous(nominal, own, Budget(time), 6), budget)
+
     def search(budget: Budget) -> Plan:
-        plan: Plan = uniform.search(nominal, orders, budget)
+        plan = first(budget)
         plan = refine(free.release(plan) if free_times else plan, budget)
         if budget.per_second and pulse_count(plan) > 0.9 * most:
             # Out of pulses: stretching them to fill the time may be worse than stopping early.
@@ -59,7 +78,11 @@ def continuous(
         return staged.refine(problem, plan, budget)
 
     def search(budget: Budget) -> Plan:
-        plan: Plan = staged.search(nominal, orders, budget)
+        plan: Plan
+        if problem.several:
+            plan = sequence.continuous(nominal, dict.fromkeys(problem.cooled, orders), budget)
+        else:
+            plan = staged.search(nominal, orders, budget)
         if problem.robust:
             plan = refine(plan, budget)
         return staged.detune(problem, plan, budget) if detune_854 else plan

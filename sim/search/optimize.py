@@ -22,14 +22,12 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
-from numpy.typing import ArrayLike
-
 from sim._types import number, whole
 from sim.hardware import Hardware, Uncertainty
 from sim.ion.apparatus import Apparatus
 from sim.schedule import MAX_ORDER, Stage
 from sim.search.goal import Progress
-from sim.solvers.simulation import Result, simulate
+from sim.solvers.simulation import Initial, Result, simulate
 from sim.threads import one_thread
 
 if TYPE_CHECKING:
@@ -65,7 +63,8 @@ def optimize_pulsed(
     free: bool = False,
     hardware: Hardware = _HARDWARE,
     robust: Uncertainty | None = None,
-    initial: ArrayLike | None = None,
+    initial: Initial = None,
+    modes: Sequence[str] | None = None,
 ) -> Optimum:
     """The best pulse count and pulse time for each of `orders`, in that sequence.
 
@@ -78,7 +77,7 @@ def optimize_pulsed(
     from sim.search.problem import Problem
 
     quanta = max(orders) * (pulses or _most_cycles(apparatus, time))
-    problem = Problem(apparatus, model, objective, hardware, initial, robust, quanta)
+    problem = Problem(apparatus, model, objective, hardware, initial, robust, quanta, modes)
     return _optimum(problem, methods.pulsed(problem, orders, free, time, pulses, target))
 
 
@@ -94,7 +93,8 @@ def optimize_continuous(
     detune_854: bool = False,
     hardware: Hardware = _HARDWARE,
     robust: Uncertainty | None = None,
-    initial: ArrayLike | None = None,
+    initial: Initial = None,
+    modes: Sequence[str] | None = None,
 ) -> Optimum:
     """The best 854 Rabi frequency and share of the time for each of `orders`, in that sequence.
 
@@ -108,7 +108,7 @@ def optimize_continuous(
     from sim.search.problem import Problem
 
     quanta = max(orders) * _most_cycles(apparatus, time)
-    problem = Problem(apparatus, model, objective, hardware, initial, robust, quanta)
+    problem = Problem(apparatus, model, objective, hardware, initial, robust, quanta, modes)
     return _optimum(problem, methods.continuous(problem, orders, detune_854, time, target))
 
 
@@ -124,8 +124,9 @@ def optimize_best(
     effort: float = 1.0,
     hardware: Hardware = _HARDWARE,
     robust: Uncertainty | None = None,
-    initial: ArrayLike | None = None,
+    initial: Initial = None,
     progress: Progress | None = None,
+    modes: Sequence[str] | None = None,
 ) -> Optimum:
     """The best schedule of any kind: stepped continuous stages, free pulses, or a mixture.
 
@@ -138,7 +139,7 @@ def optimize_best(
     from sim.search.best import Contest
     from sim.search.problem import Problem
 
-    problem = Problem(apparatus, model, objective, hardware, initial, robust)
+    problem = Problem(apparatus, model, objective, hardware, initial, robust, modes=modes)
     contest = Contest(problem, max_order, effort, progress or (lambda done, label: None))
     return _optimum(problem, contest.run(time, target))
 

@@ -9,8 +9,8 @@ from scipy.optimize import minimize
 from sim._types import Floats
 from sim.ion.atom import LINEWIDTH_854
 from sim.schedule import MAX_TIME, Continuous
-from sim.search.graph import Train
-from sim.search.problem import Budget, Part, Plan, Problem, duration, pulse_count
+from sim.search.plan import Budget, Part, Plan, Train, duration, pulse_count
+from sim.search.problem import Problem
 
 _MAX_DETUNING = 3.0  # of the 854, in linewidths
 _FIRST_STEP = 0.1
@@ -33,12 +33,19 @@ def stretch(problem: Problem, plan: Plan, budget: Budget) -> list[Part]:
         if isinstance(part, Continuous):
             parts.append(replace(part, duration=min(part.duration * factor, MAX_TIME)))
             continue
-        count = max(1, math.floor(len(part.times) * factor + 0.3))
-        places = np.rint(np.linspace(len(part.times) - 1, 0, count)[::-1]).astype(int)
-        parts.append(Train(part.orders[places], part.times[places], part.uniform))
-    return fit(
-        problem, parts if pulse_count(parts) <= problem.hardware.max_pulses else plan, budget
-    )
+        parts.append(_resampled(part, max(1, math.floor(len(part.times) * factor + 0.3))))
+    most = problem.hardware.max_pulses if budget.per_second else round(budget.total)
+    while (spare := most - pulse_count(parts)) < 0 or (spare and not budget.per_second):
+        # Rounding has left the count off. The longest train makes up for it.
+        trains = [(len(p.times), i, p) for i, p in enumerate(parts) if isinstance(p, Train)]
+        count, index, train = max(trains)
+        parts[index : index + 1] = [_resampled(train, count + spare)] if count + spare > 0 else []
+    return fit(problem, parts, budget)
+
+
+def _resampled(train: Train, count: int) -> Train:
+    places = np.rint(np.linspace(len(train.times) - 1, 0, count)[::-1]).astype(int)
+    return Train(train.lines[places], train.times[places], train.uniform)
 
 
 def polish(
@@ -49,7 +56,7 @@ def polish(
     *,
     detune_854: bool = False,
 ) -> tuple[float, list[Part]]:
-    """The score and plan after at most `iterations` of L-BFGS. Counts and orders stay."""
+    """The score and plan after at most `iterations` of L-BFGS. Counts and lines stay."""
     variables = _Variables(problem, plan, budget, detune_854)
     seen: dict[bytes, tuple[float, list[Part], Floats]] = {}
 
@@ -100,8 +107,8 @@ class _Variables:
                 free = 1 if part.uniform else len(part.times)
                 times += part.times[:free].tolist()
                 counts += [len(part.times) // free] * free
-                by_order = {order: problem.longest(order) for order in set(part.orders.tolist())}
-                longest += [by_order[order] for order in part.orders[:free].tolist()]
+                by_line = {line: problem.longest(line) for line in set(part.lines.tolist())}
+                longest += [by_line[line] for line in part.lines[:free].tolist()]
                 continue
             times.append(part.duration)
             counts.append(1)

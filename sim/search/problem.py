@@ -1,76 +1,44 @@
-"""What is being optimised: the score of a plan, its gradient, and the schedule that it stands for.
-
-A plan is a schedule in working form: `Train`s and `Continuous` stages, not yet rounded.
-"""
+"""What is being optimised: the score of a plan, its gradient, and the schedule it stands for."""
 
 import math
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import replace
 from functools import cache
 from itertools import groupby
-from typing import cast
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from sim._types import Floats, choice
 from sim.hardware import Hardware, Uncertainty
 from sim.ion.apparatus import Apparatus
-from sim.ion.atom import LINEWIDTH_854
 from sim.ion.fock import TOLERANCE, coupling, stark_shift
 from sim.schedule import MAX_ORDER, Continuous, Pulsed, Stage
-from sim.search import graph
 from sim.search.goal import OBJECTIVES
-from sim.search.graph import Graph, Train
+from sim.search.graph import Graph
+from sim.search.modes.branches import Branches
+from sim.search.plan import LINES, Model, Plan, Setting
 from sim.solvers import motion
 from sim.solvers.band import half_width
 from sim.solvers.errors import Errors, scenarios
-from sim.solvers.fast import LinearMap, continuous_map
-from sim.solvers.simulation import MODELS, simulate, starting_state, state_count
+from sim.solvers.simulation import (
+    Initial,
+    Result,
+    check_model,
+    initial_by_mode,
+    simulate,
+    starting_state,
+    state_count,
+)
 
-Part = Train | Continuous
-Plan = Sequence[Part]
-
-_STEP = 1e-4  # relative, of the finite differences on a continuous stage
 _FLOOR = 1e-9  # a loss below this is noise
 _IGNORED = 0.05  # of the population that no schedule can bring to the ground state
-
-
-@dataclass(frozen=True)
-class Budget:
-    """What a plan may spend: `per_second` of its 729 time plus `per_pulse` for each pulse.
-
-    `per_switch` is what a change of sideband is worth, when the search has the choice.
-    """
-
-    total: float
-    per_second: float = 1.0
-    per_pulse: float = 0.0
-    per_switch: float = 0.0
-
-    def pulse(self, time: float) -> float:
-        """What one pulse costs."""
-        return self.per_second * time + self.per_pulse
-
-    def spent(self, plan: Plan) -> float:
-        """What `plan` costs."""
-        return self.per_second * sum(map(duration, plan)) + self.per_pulse * pulse_count(plan)
-
-
-def duration(part: Part) -> float:
-    """The 729 time of one part of a plan."""
-    return float(part.times.sum()) if isinstance(part, Train) else part.duration
-
-
-def pulse_count(plan: Plan) -> int:
-    """The pulses in all its trains."""
-    return sum(len(part.times) for part in plan if isinstance(part, Train))
 
 
 class Problem:
     """One apparatus, model and objective. With `robust`, scores are means over its errors.
 
     `most_quanta` bounds what a schedule can remove, and with it how much of a hot tail matters.
+    `modes` names the modes to cool; by default they are all that the 729 reaches.
     """
 
     def __init__(
@@ -79,60 +47,103 @@ class Problem:
         model: str,
         objective: str,
         hardware: Hardware,
-        initial: ArrayLike | None = None,
+        initial: Initial = None,
         robust: Uncertainty | None = None,
         most_quanta: float = math.inf,
+        modes: Sequence[str] | None = None,
     ) -> None:
-        choice("model", model, MODELS)
+        check_model(apparatus, model)
         choice("objective", objective, OBJECTIVES)
         self.apparatus, self.model, self.objective = apparatus, model, objective
         self.hardware, self.initial, self.robust = hardware, initial, robust
         self._most_quanta, realistic = most_quanta, model == "realistic"
+        self.names, self.cooled = list(apparatus.modes), _cooled(apparatus, modes)
+        self._modes = [apparatus.alone(name) for name in self.names]
+        self.several = several = len(self.names) > 1
 
         # The cut-off only has to be well below the losses that a search can reach.
-        nbar = apparatus.initial_nbar if realistic and initial is None else 0.0
+        nbar = apparatus.initial_nbar if realistic and initial is None and not several else 0.0
         self._ignored = _IGNORED * (nbar / (nbar + 1)) ** (most_quanta + 1)
-        tolerance = max(1e-4 if realistic and objective == "ground" else 1e-6, self._ignored)
-        hottest = Errors(initial_nbar=robust.initial_nbar if robust else 0).apparatus(apparatus)
-        size = state_count(hottest, initial, tolerance, 0.0 if realistic else None)
-        while realistic and size <= 2 * half_width(motion.quench(apparatus, size)) + MAX_ORDER:
-            size += 8  # BLAS wants a matrix that is larger than its band
-        self.size = size
-        self.start = starting_state(apparatus, initial, size)[0]
-        self.cost = (
-            np.arange(float(size)) if objective == "nbar" else np.sign(np.arange(float(size)))
-        )
-        if realistic:  # Heating is its own adjoint.
-            self.cost = motion.diffuse(self.cost, apparatus.heating_rate * hardware.dark_time)
+        tolerance = 1e-4 if realistic and objective == "ground" else 2e-5 if several else 1e-6
+        hotter = Errors(initial_nbar=robust.initial_nbar if robust else 0)
+        self.starts = []
+        for mode, own in zip(self._modes, initial_by_mode(apparatus, initial), strict=True):
+            heat = 0.0 if realistic else None
+            size = state_count(hotter.apparatus(mode), own, max(tolerance, self._ignored), heat)
+            while realistic and size <= 2 * half_width(motion.quench(mode, size)) + MAX_ORDER:
+                size += 8  # BLAS wants a matrix that is larger than its band
+            self.starts.append(starting_state(mode, own, size)[0])
+        self.size = sum(map(len, self.starts))
 
         self.pi_time, self.detuning = cache(self._pi_time), cache(self._detuning)
-        self.labs = [_Lab(self, errors) for errors in scenarios(robust)]
-        self.graph = self.labs[0].graph
+        self.longest = cache(self._longest)
+        kind = Branches if several else Graph
+        self.labs: list[Model] = [kind(self._setting(errors)) for errors in scenarios(robust)]
+
+    def _setting(self, errors: Errors) -> Setting:
+        apparatus = errors.apparatus(self.apparatus)
+        initials, realistic = initial_by_mode(apparatus, self.initial), self.model == "realistic"
+        starts, costs = [], []
+        for name, given, like in zip(self.names, initials, self.starts, strict=True):
+            mode, levels = apparatus.alone(name), np.arange(float(len(like)))
+            starts.append(starting_state(mode, given, len(like))[0])
+            cost = (levels if self.objective == "nbar" else np.sign(levels)) * (name in self.cooled)
+            # Heating is its own adjoint.
+            costs.append(
+                motion.diffuse(cost, realistic * mode.heating_rate * self.hardware.dark_time)
+            )
+        return Setting(
+            apparatus,
+            errors,
+            self.model,
+            self.objective,
+            starts,
+            costs,
+            self.detuning,
+            self.longest,
+        )
 
     def nominal(self) -> "Problem":
         """The same problem, for a lab that is exactly as calibrated."""
         if self.robust is None:
             return self
         same = self.apparatus, self.model, self.objective, self.hardware, self.initial
-        return Problem(*same, most_quanta=self._most_quanta)
+        return Problem(*same, most_quanta=self._most_quanta, modes=self.cooled)
 
-    def _detuning(self, order: int) -> float:
+    def line(self, mode: str, order: int) -> int:
+        """The number by which a `Train` knows a red sideband."""
+        return LINES * self.names.index(mode) + order
+
+    def continuous(self, line: int, time: float, rabi_854: float) -> Continuous:
+        """A stage on `line`, with the 854 on resonance."""
+        mode, order = divmod(line, LINES)
+        return Continuous(order, time, rabi_854, 0, self.detuning(line), self.names[mode])
+
+    def _detuning(self, line: int) -> float:
         """The `detuning_729` of every stage: the Stark shift, in the model that has one."""
         if self.model != "realistic":
             return 0.0
-        return float(round(stark_shift(self.apparatus, self.apparatus.rabi_729, -order)))
+        (mode, order), rabi = divmod(line, LINES), self.apparatus.rabi_729
+        return float(round(stark_shift(self.apparatus, rabi, -order, self.names[mode])))
 
-    def _pi_time(self, order: int) -> float:
+    def _pi_time(self, line: int) -> float:
         """The shortest π time among the states that hold 99 % of the population."""
-        populated = int(np.searchsorted(np.cumsum(self.start), 0.99)) + 1
-        strongest = coupling(self.apparatus.eta_729, -order, max(populated, order + 1)).max()
+        mode, order = divmod(line, LINES)
+        populated = int(np.searchsorted(np.cumsum(self.starts[mode]), 0.99)) + 1
+        strongest = coupling(self._modes[mode].eta_729, -order, max(populated, order + 1)).max()
         return float(0.5 / (self.apparatus.rabi_729 * strongest))
 
-    def longest(self, order: int) -> float:
+    def _longest(self, line: int) -> float:
         """The longest pulse worth trying: a little over the π time of the lowest state."""
-        lowest = self.apparatus.rabi_729 * coupling(self.apparatus.eta_729, -order, order + 1)[-1]
-        useful = min(0.7 / lowest, 12 * self.pi_time(order), 1.0)
+        mode, order = divmod(line, LINES)
+        lowest = coupling(self._modes[mode].eta_729, -order, order + 1)[-1]
+        useful = min(0.7 / (self.apparatus.rabi_729 * lowest), 12 * self.pi_time(line), 1.0)
         return float(max(useful, 2 * self.hardware.min_time))
+
+    def needs(self, mode: str, share: float) -> float:
+        """About the time to cool `share` of a mode: a π time for each quantum of its hottest."""
+        hottest = int(np.searchsorted(np.cumsum(self.starts[self.names.index(mode)]), share))
+        return (hottest + 2) * self.pi_time(self.line(mode, 1))
 
     def score_of(self, loss: float) -> float:
         """log n̄, or the log of the odds against the ground state: nearly linear in time."""
@@ -146,7 +157,7 @@ class Problem:
 
     def score(self, plan: Plan) -> float:
         """How bad `plan` is."""
-        losses = [self.cost @ lab.forward(plan, lab.start) for lab in self.labs]
+        losses = [lab.loss(plan) for lab in self.labs]
         return self.score_of(float(np.mean(losses)))
 
     def gradient(self, plan: Plan, detune_854: bool = False) -> tuple[float, list[Floats]]:
@@ -161,22 +172,26 @@ class Problem:
             scale * np.sum(part, axis=0) for part in zip(*slopes, strict=True)
         ]
 
+    def loss_of(self, result: Result) -> float:
+        """The chance that a cooled mode is not in its ground state, or the sum of their n̄."""
+        if self.objective == "nbar":
+            return sum(result.modes[name].nbar for name in self.cooled)
+        return 1 - result.ground_of(self.cooled)
+
     def exact_loss(self, stages: Sequence[Stage]) -> float:
-        """1 − P0 or n̄ of a finished schedule, by `simulate` itself."""
+        """The loss of a finished schedule, by `simulate` itself."""
         results = [
             simulate(
                 lab.apparatus,
                 [*map(lab.errors.stage, stages)],
                 self.model,
                 initial=self.initial,
-                tolerance=max(TOLERANCE, self._ignored),
+                tolerance=self._ignored if self._ignored > TOLERANCE else None,
                 wait=self.hardware.dark_time,
             )
             for lab in self.labs
         ]
-        return float(
-            np.mean([r.nbar if self.objective == "nbar" else 1 - r.ground for r in results])
-        )
+        return float(np.mean([*map(self.loss_of, results)]))
 
     def stages(self, plan: Plan) -> tuple[Stage, ...]:
         """The schedule that `plan` stands for, its times rounded down to the hardware's grid."""
@@ -186,13 +201,13 @@ class Problem:
                 rabi = np.clip(round(part.rabi_854, -1), *self.hardware.rabi_854_range)
                 stages.append(replace(part, duration=self._round(part.duration), rabi_854=rabi))
                 continue
-            pulses = zip(part.orders.tolist(), map(self._round, part.times.tolist()), strict=True)
-            for order, run in groupby(pulses, key=lambda pulse: pulse[0]):
-                times, detuning = tuple(time for _, time in run), self.detuning(order)
+            pulses = zip(part.lines.tolist(), map(self._round, part.times.tolist()), strict=True)
+            for line, run in groupby(pulses, key=lambda pulse: pulse[0]):
+                (mode, order), times = divmod(line, LINES), tuple(time for _, time in run)
+                stage = Pulsed(order, None, None, times, self.detuning(line), self.names[mode])
                 if part.uniform:
-                    stages.append(Pulsed(order, len(times), times[0], detuning_729=detuning))
-                else:
-                    stages.append(Pulsed(order, pulse_times=times, detuning_729=detuning))
+                    stage = replace(stage, pulses=len(times), pulse_time=times[0], pulse_times=None)
+                stages.append(stage)
         return tuple(stages)
 
     def _round(self, time: float) -> float:
@@ -201,86 +216,15 @@ class Problem:
         return float(f"{ticks * step:.14g}")
 
 
-class _Lab:
-    """The problem's apparatus with one set of errors."""
-
-    def __init__(self, problem: Problem, errors: Errors) -> None:
-        self._problem, self.errors = problem, errors
-        self.apparatus = errors.apparatus(problem.apparatus)
-        self.start = starting_state(self.apparatus, problem.initial, problem.size)[0]
-        self.graph = Graph(
-            self.apparatus,
-            problem.size,
-            problem.model == "realistic",
-            lambda order: problem.detuning(order) + errors.detuning_729,
-            problem.longest,
-        )
-
-    def _map(self, stage: Continuous) -> LinearMap:
-        seen = cast(Continuous, self.errors.stage(stage))
-        return continuous_map(self.apparatus, seen, self._problem.model, self._problem.size)
-
-    def forward(self, plan: Plan, populations: Floats) -> Floats:
-        """The populations after `plan`."""
-        for part in plan:
-            if isinstance(part, Train):
-                populations = graph.forward(self.graph.pulses(part), populations)[-1]
-            else:
-                populations = self._map(part).forward(populations)
-        return populations
-
-    def backward(self, plan: Plan, cost: Floats) -> Floats:
-        """For each state before `plan`, the mean of `cost` after it."""
-        for part in reversed(plan):
-            if isinstance(part, Train):
-                cost = graph.backward(self.graph.pulses(part), cost)[0][0]
-            else:
-                cost = self._map(part).backward(cost)
-        return cost
-
-    def gradient(self, plan: Plan, detune_854: bool) -> tuple[float, list[Floats]]:
-        """The loss and its derivatives, by one pass forwards and one back."""
-        populations, cost = self.start, self._problem.cost
-        steps: list[Callable[[Floats], tuple[Floats, Floats]]] = []
-        for part in plan:
-            if isinstance(part, Train):
-                populations, back = self._through_train(part, populations)
-            else:
-                populations, back = self._through_stage(part, populations, detune_854, not steps)
-            steps.append(back)
-        loss, slopes = float(cost @ populations), []
-        for back in reversed(steps):
-            cost, slope = back(cost)
-            slopes.append(slope)
-        return loss, slopes[::-1]
-
-    def _through_train(
-        self, train: Train, populations: Floats
-    ) -> tuple[Floats, Callable[[Floats], tuple[Floats, Floats]]]:
-        pulses = self.graph.pulses(train)
-        states = graph.forward(pulses, populations)
-
-        def back(cost: Floats) -> tuple[Floats, Floats]:
-            costs, gains = graph.backward(pulses, cost)
-            return costs[0], self.graph.gradient(train, states, costs, gains)
-
-        return states[-1], back
-
-    def _through_stage(
-        self, stage: Continuous, populations: Floats, detune_854: bool, first: bool
-    ) -> tuple[Floats, Callable[[Floats], tuple[Floats, Floats]]]:
-        mapping = self._map(stage)
-        after = mapping.forward(populations)
-        nudged = [
-            replace(stage, duration=stage.duration * (1 + _STEP)),
-            replace(stage, rabi_854=stage.rabi_854 * math.exp(_STEP)),
-        ]
-        if detune_854:
-            nudged.append(replace(stage, detuning_854=stage.detuning_854 + _STEP * LINEWIDTH_854))
-        changes = np.array([self._map(other).forward(populations) - after for other in nudged])
-        changes[0] /= stage.duration
-
-        def back(cost: Floats) -> tuple[Floats, Floats]:
-            return cost if first else mapping.backward(cost), changes @ cost / _STEP
-
-        return after, back
+def _cooled(apparatus: Apparatus, names: Sequence[str] | None) -> tuple[str, ...]:
+    """The modes to cool, in the apparatus's order."""
+    modes = apparatus.modes
+    if names is None:
+        return tuple(name for name, mode in modes.items() if mode.coolable)
+    if not (names := [names] if isinstance(names, str) else list(names)):
+        raise ValueError("modes must name at least one mode")
+    for name in names:
+        choice("each of modes", name, tuple(modes))
+        if not modes[name].coolable:
+            raise ValueError(f"the 729 is at right angles to the mode {name}, and cannot cool it")
+    return tuple(name for name in modes if name in names)

@@ -8,8 +8,9 @@ import numpy as np
 
 from sim.ion.atom import LINEWIDTH_854
 from sim.schedule import Continuous
+from sim.search.plan import Budget, Part, Plan, duration
 from sim.search.polish import fit, polish
-from sim.search.problem import Budget, Part, Plan, Problem, duration
+from sim.search.problem import Problem
 
 _ITERATIONS = 25
 _STRENGTHS = (0.5, 0.75, 1.0, 1.25, 1.8)
@@ -36,7 +37,7 @@ def search(
             # A repeat of an order meets a colder ion, whose sideband is weaker.
             rabi = np.clip(strength * matched * 0.8 ** orders[:index].count(order), low, high)
             share = 0.25 ** max(0, minor - index) / orders.count(order)
-            plan.append(Continuous(order, share * budget.total, rabi, 0, problem.detuning(order)))
+            plan.append(problem.continuous(order, share * budget.total, rabi))
         return fit(problem, plan, budget)
 
     minor = min(range(len(set(orders))), key=lambda minor: problem.score(guess(1.0, minor)))

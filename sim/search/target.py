@@ -7,12 +7,14 @@ from dataclasses import replace
 import numpy as np
 
 from sim.hardware import Hardware, elapsed_time
+from sim.ion.apparatus import Apparatus
 from sim.ion.fock import coupling
 from sim.schedule import Pulsed, Stage, cooling_time
 from sim.search.goal import UnreachableTarget
+from sim.search.plan import Budget, Part, Plan
 from sim.search.polish import fit, stretch
-from sim.search.problem import Budget, Part, Plan, Problem
-from sim.solvers.simulation import simulate
+from sim.search.problem import Problem
+from sim.solvers.simulation import Initial, Result, simulate
 
 _PRECISION = 0.004  # of the time
 _ROUNDS = 16
@@ -27,9 +29,8 @@ def clock(hardware: Hardware, total: float) -> Budget:
 
 
 def first_guess(problem: Problem, target: float) -> float:
-    """About one π time for each quantum of the hottest state that has to be cooled."""
-    hottest = int(np.searchsorted(np.cumsum(problem.start), target))
-    return min((hottest + 2) * problem.pi_time(1), _MAX_TIME / 4)
+    """About the 729 time that `target` needs."""
+    return min(sum(problem.needs(mode, target) for mode in problem.cooled), _MAX_TIME / 4)
 
 
 def shortest(
@@ -86,38 +87,44 @@ def shortest(
 def _unreachable(problem: Problem, target: float, stages: tuple[Stage, ...]) -> UnreachableTarget:
     """Name what costs the best schedule most, by taking each cause away in turn."""
     apparatus, model, initial = problem.apparatus, problem.model, problem.initial
-    wait = problem.hardware.dark_time
-    result = simulate(apparatus, stages, model, initial=initial, wait=wait)
-    ground = 1 - problem.exact_loss(stages)
-    orders = sorted({stage.order for stage in stages})
-    causes = {}
 
-    # Population beyond the first minimum of the strongest sideband is stuck there.
-    size = len(result.populations)
-    strongest = np.max([coupling(apparatus.eta_729, -m, size) for m in orders], axis=0)
-    weak = np.flatnonzero((strongest < 0.05) & (np.maximum.accumulate(strongest) > 0.25))
-    if weak.size:
-        causes[
-            f"population trapped near n = {weak[0]}, where these sidebands vanish "
-            "(add a higher order)"
-        ] = float(result.populations[int(0.7 * weak[0]) :].sum())
-    if orders[0] > 1:
-        causes[f"population below n = {orders[0]}, which only the first order cools"] = float(
-            result.populations[1 : orders[0]].sum()
-        )
+    def reached(apparatus: Apparatus, initial: Initial = initial) -> Result:
+        return simulate(apparatus, stages, model, initial=initial, wait=problem.hardware.dark_time)
+
+    result, ground = reached(apparatus), 1 - problem.exact_loss(stages)
+    nominal = result.ground_of(problem.cooled)
+    causes = {}
+    for name in problem.cooled:
+        where = f" of the mode {name}" * problem.several
+        orders = sorted({stage.order for stage in stages if stage.mode == name}) or [1]
+        own = result.modes[name]
+        # Population beyond the first minimum of the strongest sideband is stuck there.
+        size, eta = len(own.populations), own.apparatus.eta_729
+        strongest = np.max([coupling(eta, -m, size) for m in orders], axis=0)
+        weak = np.flatnonzero((strongest < 0.05) & (np.maximum.accumulate(strongest) > 0.25))
+        if weak.size:
+            causes[
+                f"population trapped near n = {weak[0]}{where}, where these sidebands vanish "
+                "(add a higher order)"
+            ] = float(own.populations[int(0.7 * weak[0]) :].sum())
+        if orders[0] > 1:
+            causes[f"population below n = {orders[0]}{where}, which only the first order cools"] = (
+                float(own.populations[1 : orders[0]].sum())
+            )
     if model == "realistic":
-        quiet = replace(apparatus, heating_rate=0), replace(apparatus, linewidth_729=0)
-        cold, narrow = (
-            simulate(a, stages, model, initial=initial, wait=wait).ground for a in quiet
-        )
-        causes[f"heating, at {apparatus.heating_rate:g} quanta/s"] = cold - result.ground
-        causes[f"the 729 linewidth, {apparatus.linewidth_729:g} Hz"] = narrow - result.ground
-        still = replace(apparatus, heating_rate=0, linewidth_729=0)
+        others = tuple(replace(mode, heating_rate=0) for mode in apparatus.other_modes)
+        unheated = replace(apparatus, heating_rate=0, other_modes=others)
+        quiet = unheated, replace(apparatus, linewidth_729=0)
+        cold, narrow = (reached(a).ground_of(problem.cooled) for a in quiet)
+        rates = ", ".join(f"{apparatus.modes[name].heating_rate:g}" for name in problem.cooled)
+        causes[f"heating, at {rates} quanta/s"] = cold - nominal
+        causes[f"the 729 linewidth, {apparatus.linewidth_729:g} Hz"] = narrow - nominal
+        still = reached(replace(unheated, linewidth_729=0), dict.fromkeys(problem.cooled, (1.0,)))
         causes["off-resonant excitation and recoil (lower the 729 Rabi frequency)"] = (
-            1 - simulate(still, stages, model, initial=[1.0]).ground
+            1 - still.ground_of(problem.cooled)
         )
     if problem.robust:
-        causes["the calibrations' uncertainty"] = result.ground - ground
+        causes["the calibrations' uncertainty"] = nominal - ground
     pulses = sum(len(stage.times) for stage in stages if isinstance(stage, Pulsed))
     rest = "the time allowed"
     if pulses >= 0.9 * problem.hardware.max_pulses:

@@ -8,14 +8,15 @@ stage, times the cost before every count of the next, give a whole pair of stage
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from typing import cast
 
 import numpy as np
 
 from sim._types import Floats
 from sim.search import graph
-from sim.search.graph import Train
+from sim.search.plan import Budget, Part, Plan, Train, pulse_count
 from sim.search.polish import fit, polish
-from sim.search.problem import Budget, Part, Plan, Problem, pulse_count
+from sim.search.problem import Problem
 
 _SPLITS = 20  # ways to share a budget between two stages
 _STARTS = 3  # the best local minima of the scan are polished
@@ -57,7 +58,7 @@ def climb(problem: Problem, plan: Plan, budget: Budget) -> list[Part]:
 def neighbours(problem: Problem, plan: Plan, budget: Budget, step: int = 1) -> Iterator[list[Part]]:
     """Plans with `step` pulses more or fewer in one stage, which pay for it there or elsewhere."""
     trains = [part for part in plan if isinstance(part, Train)]
-    orders = [int(train.orders[0]) for train in trains]
+    orders = [int(train.lines[0]) for train in trains]
     counts = np.array([len(train.times) for train in trains])
     times = np.array([train.times[0] for train in trains])
     units = step * np.eye(len(trains), dtype=int)
@@ -106,13 +107,13 @@ def _scan(
     first: int,
 ) -> Iterator[tuple[list[float], list[float]]]:
     """The best local minima over stage `first` and the next one, with the others held."""
-    lab, pair = problem.labs[0], slice(first, first + 2)
+    lab, pair = cast(graph.Graph, problem.labs[0]), slice(first, first + 2)
     held = [
         Train.of(order, round(share / budget.pulse(time)), time)
         for order, share, time in zip(orders, shares, times, strict=True)
     ]
-    start = lab.forward(held[:first], lab.start)
-    cost = lab.backward(held[first + 2 :], problem.cost)
+    start = lab.after(held[:first], lab.start)
+    cost = lab.before(held[first + 2 :], lab.cost)
     share = sum(shares[pair])
     alone = len(orders) == 1
     splits = np.array([share]) if alone else np.linspace(0, share, _SPLITS + 1)
@@ -164,7 +165,9 @@ def _run(
 ) -> Floats:
     """`vector` after spending each of `shares` on these pulses; between counts, interpolated."""
     counts = np.clip(shares / budget.pulse(time), 0, problem.hardware.max_pulses)
-    pulses = problem.graph.pulses(Train.of(order, math.ceil(counts.max()), time))
+    pulses = cast(graph.Graph, problem.labs[0]).pulses(
+        Train.of(order, math.ceil(counts.max()), time)
+    )
     rows = graph.backward(pulses, vector)[0][::-1] if backwards else graph.forward(pulses, vector)
     below, above = np.floor(counts).astype(int), np.ceil(counts).astype(int)
     return rows[below] + (counts - below)[:, None] * (rows[above] - rows[below])

@@ -204,7 +204,7 @@ def _scattering(apparatus: Apparatus, amplitudes: Complexes, driven: int | None)
     return rates
 
 
-@lru_cache(maxsize=16)
+@lru_cache(maxsize=32)
 def _kicks(apparatus: Apparatus, size: int) -> tuple[Floats, Floats]:
     kicks = motion.kick_amplitudes(apparatus, WAVELENGTH_393, size, _DIRECTIONS)
     return kicks, (kicks**2).sum(axis=2)

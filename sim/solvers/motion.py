@@ -47,7 +47,7 @@ def kick(apparatus: Apparatus, wavelength: float, size: int) -> Floats:
     return band.conserve(np.einsum("ndu,ndu->nd", amplitudes, amplitudes), 1)
 
 
-@lru_cache(maxsize=16)
+@lru_cache(maxsize=32)
 def quench(apparatus: Apparatus, size: int) -> Floats:
     """The band of a whole quench: (1 − b)·K393·(1 + b·K854 + b²·K854² + …), b = Γ21/Γ."""
     out, back = kick(apparatus, WAVELENGTH_393, size), kick(apparatus, WAVELENGTH_854, size)

@@ -99,7 +99,8 @@ class Bystander:
         strengths[:, width] = 0
         lines = apparatus.mode_frequency * np.arange(-width, width + 1)
         gaps = TWO_PI * (
-            light.dressed(share * (populations @ table[:, band.half_width(table)] ** 2)) - lines
+            light.dressed(share * float(populations @ table[:, band.half_width(table)] ** 2))
+            - lines
         )
         counts = light.excitations(strengths, gaps, apparatus.linewidth_729)
         felt = np.flatnonzero(counts.max(axis=0) > _NEGLIGIBLE)

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import sim
-from sim.search.graph import Train
+from sim.search.plan import Train
 from sim.search.problem import Problem
 
 WARM = sim.Apparatus(initial_nbar=4)
