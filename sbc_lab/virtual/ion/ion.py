@@ -16,7 +16,7 @@ from sbc_lab.virtual.ion.ensemble import Ensemble, Solver, TooHot
 from sbc_lab.virtual.ion.lines import SHELF, Array, Spectrum
 from sbc_lab.virtual.ion.optics import Exposure, Light
 from sbc_lab.virtual.ion.pulse import Pulse
-from sbc_lab.virtual.ion.trajectory import Probe, Segments, Unknown
+from sbc_lab.virtual.ion.trajectory import Probe, Segments, Unknown, Urn
 from sbc_lab.virtual.ion.truth import Truth
 
 logger = logging.getLogger(__name__)
@@ -99,6 +99,10 @@ class State:
         return found
 
     @cached_property
+    def urn(self) -> Urn:
+        return Urn(self._weighted)
+
+    @cached_property
     def probe(self) -> Probe:
         """The coherent pulses, ready to be played."""
         ion, segments = self._ion, self.coherent
@@ -107,9 +111,8 @@ class State:
                 "the phase between its 729 pulses depends on a mode of the DDS that is not "
                 "modelled, such as phase autoclear. Use the continuous phase mode"
             )
-        return Probe(
-            ion.truth, ion.spectrum, ion.pulse, self._weighted, self.before.nbars, segments
-        )
+        before = self.before
+        return Probe(ion.truth, ion.spectrum, ion.pulse, before.urn, before.nbars, segments)
 
     @cached_property
     def seen(self) -> tuple["State", "State"]:

@@ -17,7 +17,15 @@ import numpy as np
 
 from sbc_lab.errors import LabError
 from sbc_lab.virtual.ion.ensemble import Ensemble, to_cooling_state
-from sbc_lab.virtual.ion.lines import MAX_SIDEBAND, S_COOL, S_OTHER, SHELF, Integers, Spectrum
+from sbc_lab.virtual.ion.lines import (
+    MAX_SIDEBAND,
+    S_COOL,
+    S_OTHER,
+    SHELF,
+    Array,
+    Integers,
+    Spectrum,
+)
 from sbc_lab.virtual.ion.optics import Light
 from sbc_lab.virtual.ion.pulse import Key, Pair, Pulse
 from sbc_lab.virtual.ion.truth import MAINS_PERIOD, Truth
@@ -57,6 +65,37 @@ class _Piece(NamedTuple):
     pulse: Pulse
 
 
+class Urn:
+    """Draws single ions from the populations of all classes of shots."""
+
+    def __init__(self, classes: Sequence[tuple[float, Ensemble]]) -> None:
+        self._focus, self._owed = classes[0][1].focus, np.array([ion.owed for _, ion in classes])
+        rows = [
+            (kind, level, weight * row)
+            for kind, (weight, ion) in enumerate(classes)
+            for level, row in ion.rows.items()
+        ]
+        self._sums = np.cumsum(np.concatenate([row for _, _, row in rows]))
+        self._labels = np.repeat([row[:2] for row in rows], [len(row[2]) for row in rows], axis=0)
+        self._n = np.concatenate([np.arange(len(row)) for _, _, row in rows])
+        self._spectators = [
+            (kind, mode, np.cumsum(populations) / populations.sum())
+            for kind, (_, ion) in enumerate(classes)
+            for mode, populations in ion.spectators.items()
+        ]
+
+    def draw(self, rng: np.random.Generator, count: int) -> tuple[Integers, Array]:
+        """Rows of a level and Fock states, and the heating that each mode is still owed."""
+        uniform = rng.random((self._owed.shape[1], count)) * (1 - 1e-12)
+        index = self._sums.searchsorted(uniform[self._focus] * self._sums[-1])
+        states = np.empty((count, 1 + len(uniform)), np.int64)
+        kinds, states[:, 0] = self._labels[index].T
+        states[:, 1 + self._focus] = self._n[index]
+        for kind, mode, sums in self._spectators:
+            np.copyto(states[:, 1 + mode], sums.searchsorted(uniform[mode]), where=kinds == kind)
+        return states, self._owed[kinds]
+
+
 class Probe:
     """A stretch of light that begins with a 729 pulse, and the ion that it meets."""
 
@@ -65,11 +104,11 @@ class Probe:
         truth: Truth,
         spectrum: Spectrum,
         pulse: Callable[[float, float, float, tuple[float, ...]], Pulse],
-        classes: Sequence[tuple[float, Ensemble]],
+        urn: Urn,
         nbars: Sequence[float],
         segments: Segments,
     ) -> None:
-        self.truth, self.spectrum, self._classes = truth, spectrum, classes
+        self.truth, self.spectrum, self._urn = truth, spectrum, urn
         self.heating = [mode.heating_rate for mode in spectrum.modes]
         self.pieces: list[_Piece] = []
         rough = tuple(4.0 ** math.ceil(math.log(nbar + 1, 4)) for nbar in nbars)
@@ -110,33 +149,16 @@ class Probe:
                 )
 
     def starts(self, rng: np.random.Generator, count: int) -> list[Key]:
-        """`count` ions, drawn from the populations, with their pairs worked out."""
-        shares = [weight for weight, _ in self._classes]
-        counts = rng.multinomial(count, shares) if len(shares) > 1 else [count]
-        drawn = [self._draw(rng, ion, n) for (_, ion), n in zip(self._classes, counts, strict=True)]
-        states = rng.permutation(np.vstack(drawn)) if len(drawn) > 1 else drawn[0]
-        keys: list[Key] = list(map(tuple, states.tolist()))
+        """`count` ions as the first pulse meets them, with their pairs worked out."""
+        states, owed = self._urn.draw(rng, count)
+        quanta = owed + np.multiply(self.heating, self.pieces[0].heating_time)
+        states[:, 1:] = _heated(rng, states[:, 1:], quanta)
+        keys: list[Key] = list(zip(*states.T.tolist(), strict=True))
         self.pieces[0].pulse.prepare(keys)
         return keys
 
-    def _draw(self, rng: np.random.Generator, ion: Ensemble, count: int) -> Integers:
-        def choose(populations: np.ndarray) -> Integers:
-            cumulative = np.cumsum(populations)
-            return np.asarray(cumulative.searchsorted(rng.random(count) * cumulative[-1]))
 
-        states = np.empty((count, 1 + len(ion.owed)), np.int64)
-        rows = np.array(list(ion.rows.values()))
-        row, states[:, 1 + ion.focus] = np.divmod(choose(rows), rows.shape[1])
-        states[:, 0] = np.array(list(ion.rows))[row]
-        for mode, populations in ion.spectators.items():
-            states[:, 1 + mode] = choose(populations)
-        for mode, owed in enumerate(ion.owed):
-            quanta = owed + self.heating[mode] * self.pieces[0].heating_time
-            states[:, 1 + mode] = _heated(rng, states[:, 1 + mode], quanta)
-        return states
-
-
-def _heated(rng: np.random.Generator, n: Integers | int, quanta: float) -> Integers:
+def _heated(rng: np.random.Generator, n: Integers | int, quanta: Array | float) -> Integers:
     """Fock states after `quanta` of heating, which is a loss followed by as much gain."""
     kept = rng.binomial(n, 1 / (1 + quanta))
     return np.asarray(kept + rng.negative_binomial(kept + 1, 1 / (1 + quanta)))
@@ -163,19 +185,30 @@ class Shots:
 
     def shelved(self, now: float) -> float:
         """The chance to be in D5/2 at the end of one more shot, whose probe ends at `now`."""
-        probe, truth = self._probe, self._truth
+        probe, truth, uniform = self._probe, self._truth, self._random.random
         if truth.rabi_noise:
             self._factor = abs(self._random.gauss(1.0, truth.rabi_noise))
         self._noise, self._origin = 0.0, now - probe.duration
-        start, power = next(self._starts), self._factor**2
-        piece = probe.pieces[0]
-        shelved = piece.pulse.pair(start).excess * power if probe.single else 0.0
-        wave, pairs = self._play({start: 1.0}, piece)
+        start, power, piece = next(self._starts), self._factor**2, probe.pieces[0]
+        pair, edge, luck = piece.pulse.pair(start), uniform(), uniform()
+        shelved = pair.excess * power if probe.single else 0.0
+        if len(probe.pieces) == 1 and start[0] <= S_OTHER and edge > pair.leaving[0] * power:
+            # The commonest shot, one pulse without a jump, is Rabi's formula.
+            rate = self._damping / 2 + power * max(pair.scattering)
+            if 1 - luck <= math.exp(-rate * piece.time):
+                lower, upper = self._energies(pair, piece, self._mains_shift(piece))
+                total = math.hypot(rabi := pair.rabi * self._factor, lower - upper) + 1e-30
+                moved = (rabi / total * math.sin(total * piece.time / 2)) ** 2
+                up, down = pair.leaving
+                return (shelved + moved + power * (up - (up + down) * moved)) * probe.survival
+        wave, pairs = self._play({start: 1.0}, piece, edge, luck)
         for following in probe.pieces[1:]:
-            draw = self._random.random() if piece.edges[1] else math.inf
+            draw = uniform() if piece.edges[1] else math.inf
             wave = self._jump(wave, pairs, piece.pulse, draw, False) or wave
             wave = {key: amplitude for key, amplitude in wave.items() if abs(amplitude) > 1e-3}
-            wave, pairs = self._play(self._wait(wave, following), piece := following)
+            wave, pairs = self._play(
+                self._wait(wave, following), piece := following, uniform(), uniform()
+            )
         for key, amplitude in wave.items():
             if key[0] in SHELF:
                 shelved += abs(amplitude) ** 2
@@ -192,6 +225,10 @@ class Shots:
         angle = _MAINS * (self._origin + start)
         swing = math.cos(angle) - math.cos(angle + _MAINS * time)
         return math.tau * self._truth.mains_729 * swing / _MAINS
+
+    def _mains_shift(self, piece: _Piece) -> float:
+        """How far the mains moves the cooling line during a pulse, as an angular frequency."""
+        return self._truth.mains_729 and self._mains_phase(piece.start, piece.time) / piece.time
 
     def _wait(self, wave: Wave, piece: _Piece) -> Wave:
         self._noise += self._random.gauss(0.0, math.sqrt(2 * self._damping * piece.dark))
@@ -275,35 +312,45 @@ class Shots:
                     return {pulse.destination(key, pair, by_noise, self._random.random()): 1.0}
         return None
 
-    def _play(self, wave: Wave, piece: _Piece) -> tuple[Wave, list[Pair]]:
-        """The wave and its pairs just before the light goes off."""
+    def _play(self, wave: Wave, piece: _Piece, edge: float, luck: float) -> tuple[Wave, list[Pair]]:
+        """The wave and its pairs just before the light goes off.
+
+        The uniform draws `edge` and `luck` decide on a jump at the start and on the next.
+        """
         uniform, pulse = self._random.random, piece.pulse
         pairs = self._pairs(wave, pulse)
-        if piece.edges[0] and (jumped := self._jump(wave, pairs, pulse, uniform(), False)):
+        if piece.edges[0] and (jumped := self._jump(wave, pairs, pulse, edge, False)):
             wave, pairs = jumped, self._pairs(jumped, pulse)
-        mains = self._truth.mains_729 and self._mains_phase(piece.start, piece.time) / piece.time
+        mains = self._mains_shift(piece)
         # Flips of the laser's phase at half the damping rate dephase as its linewidth does.
         flips, done = self._damping / 2, 0.0
         while True:
             rate = flips + self._factor**2 * max([max(pair.scattering) for pair in pairs])
-            until = min(done - math.log(1 - uniform()) / (rate + 1e-30), piece.time)
+            until = min(done - math.log(1 - luck) / (rate + 1e-30), piece.time)
             for pair in pairs:
                 self._rotate(wave, pair, piece, mains, done, until)
             if (done := until) == piece.time:
                 return wave, pairs
+            luck = uniform()
             if (draw := uniform() * rate - flips) < 0:
                 self._noise += math.pi
             elif jumped := self._jump(wave, pairs, pulse, draw, True):
                 wave, pairs = jumped, self._pairs(jumped, pulse)
 
+    def _energies(self, pair: Pair, piece: _Piece, mains: float) -> tuple[float, float]:
+        """Those of a pair's two states, in the frame that turns with the laser."""
+        (ground, excited), (lower, upper), power = pair.states, pair.shifts, self._factor**2
+        sensitivity, gap = self._probe.spectrum.sensitivity, piece.frequency - pair.frequency
+        return (
+            lower * power + mains * sensitivity[ground[0]],
+            upper * power + mains * sensitivity[excited[0]] + piece.shift - gap,
+        )
+
     def _rotate(
         self, wave: Wave, pair: Pair, piece: _Piece, mains: float, begin: float, end: float
     ) -> None:
-        (ground, excited), power = pair.states, self._factor**2
-        sensitivity, time = self._probe.spectrum.sensitivity, end - begin
-        lower = pair.shifts[0] * power + mains * sensitivity[ground[0]]
-        gap = piece.frequency - pair.frequency
-        upper = pair.shifts[1] * power + mains * sensitivity[excited[0]] + piece.shift - gap
+        (ground, excited), time, gap = pair.states, end - begin, piece.frequency - pair.frequency
+        lower, upper = self._energies(pair, piece, mains)
         rabi, detuning = pair.rabi * self._factor, lower - upper
         total = math.hypot(rabi, detuning) + 1e-30
         sine = math.sin(total * time / 2) / total
