@@ -34,9 +34,9 @@ def submitted() -> Iterator[list[tuple[int, int, int, int]]]:
     origin: list[int] = []
     counter, read, output, play = Crate.counter, Crate.read, Crate.output, Crate.play
 
-    def note(time: int, *event: Any) -> None:
+    def note(time: int, channel: int, address: int, data: int) -> None:
         origin[:] = origin or [time]
-        events.append((time - origin[0], *event))
+        events.append((time - origin[0], channel, address, data))
 
     def reading(crate: Crate) -> int:
         origin.clear()

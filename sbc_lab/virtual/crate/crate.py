@@ -123,7 +123,7 @@ class Crate:
                 scope = self.timeline.scope
                 self.timeline = Timeline(self.electronics, bench)
                 self.timeline.time, self.timeline.scope = self.lanes.wall, scope
-        self.timeline.show_tones()
+        self.timeline.begin()
         self.spend(
             (self.costs.precompiled if precompiled else self.costs.kernel)
             - self.costs.precompiled // 2
@@ -158,7 +158,7 @@ class Crate:
     def drain(self) -> None:
         """Wait for the events that the last kernel has left in the lanes."""
         if self.timeline.pending:
-            self.wait_until(max(lane[-1] for lane in self.lanes.lanes if lane))
+            self.wait_until(self.lanes.latest)
             self.end_kernel()
 
     def spend(self, duration: int) -> None:
@@ -248,12 +248,12 @@ class Crate:
     def read(self, channel: int, deadline: float = math.inf) -> tuple[int, int]:
         """Wait for an input event; returns its time and data, or a time of −1 at `deadline`."""
         self.spend(self.costs.read)
-        name = self.electronics.names.get(channel)
-        if not self.electronics.kinds[channel] and deadline == math.inf:
+        name, kind = self.electronics.names.get(channel), self.electronics.kinds[channel]
+        if not kind and deadline == math.inf:
             self.electronics.warn_of(channel)
             self.wait_until(self.cursor.now)
             return self.lanes.wall, 0
-        if self.electronics.kinds[channel] == "TTLInOut":
+        if kind == "TTLInOut" and self.timeline.is_behind(self.lanes.wall):
             self.catch_up()
         self.timeline.await_input(channel, deadline)
         fifo = self.timeline.inputs[channel]

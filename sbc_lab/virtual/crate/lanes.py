@@ -20,6 +20,7 @@ class Burst:
 
     lead: int  # The least slack that it needs.
     first: int
+    last: int
     cost: int  # The engine's time if no lane ever fills.
     released: int  # When the last full lane lets the engine go.
     lanes: tuple[tuple[int, ...], ...]  # From the lane that it starts in.
@@ -38,9 +39,21 @@ class Lanes:
         """Empty every lane."""
         self.lanes: list[deque[int]] = [deque(maxlen=DEPTH) for _ in range(LANES)]
         self.current = 0
+        self.latest = _NEVER  # When the last event is due.
+        self._burst: tuple[Burst, int, int] | None = None  # With its start and its first lane.
+
+    def settle(self) -> None:
+        """Enter the last trace's events in the lanes. Once all are past, they no longer matter."""
+        if self._burst:
+            (burst, start, first), self._burst = self._burst, None
+            if self.latest > self.wall:
+                for index, times in enumerate(burst.lanes, first):
+                    self.lanes[index % LANES].extend([start + time for time in times])
 
     def write(self, event: Event, cost: int, start: int = 0) -> None:
         """Spend `cost` and queue `event`; then wait for as long as its lane is full."""
+        if self._burst:
+            self.settle()
         self.wall += cost
         time = start + event.time
         if time < self.wall + LATENCY:
@@ -57,6 +70,8 @@ class Lanes:
                 )
             self.current = following
         lane.append(time)
+        if time > self.latest:
+            self.latest = time
         if len(lane) == DEPTH and lane[0] > self.wall:
             self.wall = lane[0]
 
@@ -65,7 +80,8 @@ class Lanes:
         wall = self.wall
         if start - wall < burst.lead:
             return False
-        for lane in self.lanes:
+        self.settle()
+        for lane in self.lanes if self.latest > wall else ():
             # A lane that is more than half full could hold the engine up.
             if lane and (
                 lane[-1] + CYCLE > start + burst.first
@@ -73,8 +89,8 @@ class Lanes:
             ):
                 return False
         self.wall = max(wall + burst.cost, start + burst.released)
-        for index, times in enumerate(burst.lanes, self.current):
-            self.lanes[index % LANES].extend([start + time for time in times])
+        self.latest = max(self.latest, start + burst.last)
+        self._burst = (burst, start, self.current)
         self.current = (self.current + burst.turns) % LANES
         return True
 
@@ -90,6 +106,7 @@ def summarise(events: Sequence[Event], phase: int, cost: int) -> Burst | None:
     return Burst(
         lead=max(i * cost + LATENCY - event.time for i, event in enumerate(events, 1)),
         first=min(event.time for event in events),
+        last=max(event.time for event in events),
         cost=len(events) * cost,
         released=lanes.wall - phase,
         lanes=tuple(tuple(time - phase for time in lane) for lane in lanes.lanes),

@@ -26,13 +26,20 @@ from sbc_lab.virtual.ion.optics import Drive, Passage, passage
 COUNT_RISING, COUNT_FALLING, COUNT_SEND, COUNT_RESET = 1, 2, 4, 8
 
 Trace = list[tuple[int, str, float]]  # Time, signal and value.
-_Last = tuple[int, int, int, object]  # Time, address, busy until, and source line.
+# A channel's last event: a list of the one time from which its times count, its own time, its
+# address, until when the channel is busy, and its source line.
+_Last = tuple[list[int], int, int, int, object]
+_ZERO = [0]
+_MOST_WAITS = 256
 
 
 @dataclass(frozen=True)
 class _Outcome:
-    state: dict[str, int]
+    state: dict[str, int]  # What has changed.
+    token: object  # Stands for the whole state that it leaves.
+    start: list[int]  # When it was last played.
     last: dict[int, _Last]
+    busy_until: int
     signals: Passage | None
     drive: Drive | None
     changes: Trace
@@ -43,7 +50,7 @@ class Block:
     """Output events in time order, counted from the start of their trace."""
 
     events: list[Event]
-    outcomes: dict[tuple[int, tuple[int, ...]], _Outcome] = field(default_factory=dict)
+    outcomes: dict[tuple[int, object], _Outcome] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         self.first = {event.channel: event.time for event in reversed(self.events)}
@@ -63,6 +70,10 @@ class Timeline:
         self._gates: dict[int, int] = {}  # The edges that each open input counts.
         self._counts: dict[int, int] = defaultdict(int)
         self._drive = bench.drive() if bench else None
+        self._busy_until = 0  # On any channel that has outputs.
+        self._tokens: dict[tuple[int, ...], object] = defaultdict(object)
+        self._token: object = None  # That of the electronics' state, if it is known.
+        self._waits: dict[tuple[int, int], tuple[Passage, Drive]] = {}
 
     def is_input(self, event: Event) -> bool:
         """Whether `event` opens, closes or samples an input."""
@@ -95,6 +106,10 @@ class Timeline:
             self._next(time)
         self._pass(time)
 
+    def is_behind(self, time: int) -> bool:
+        """Whether running until `time` could add to the inputs."""
+        return bool(self._gates or (self.pending and self.pending[0][0] <= time))
+
     def await_input(self, channel: int, deadline: float) -> None:
         """Carry out events until `channel` has something to read, or up to `deadline`."""
         while not self.inputs[channel]:
@@ -126,8 +141,10 @@ class Timeline:
                 self._drive = self.bench.drive()
             self._show(time, changes)
 
-    def show_tones(self) -> None:
-        """Tell the scope of the tones that earlier runs have left playing."""
+    def begin(self) -> None:
+        """Start a kernel, and tell the scope of the tones that earlier ones have left playing."""
+        self._tokens.clear()
+        self._token = None
         if self.scope is not None:
             self._show(self.time, [(0, *change) for change in self.electronics.playing()])
 
@@ -137,8 +154,17 @@ class Timeline:
 
     def _pass(self, time: int) -> None:
         if time > self.time:
-            duration = time - self.time
-            self._expose(passage(((duration, self._drive),)) if self._drive else None, duration)
+            duration, drive = time - self.time, self._drive
+            self._expose(self._steady(duration, drive) if drive else None, duration)
+
+    def _steady(self, duration: int, drive: Drive) -> Passage:
+        """A drive is slow to hash, so a wait that has been met before is found by its identity."""
+        found = self._waits.get((duration, id(drive)))
+        if found is None:
+            if len(self._waits) > _MOST_WAITS:
+                self._waits.clear()
+            found = self._waits[duration, id(drive)] = (passage(((duration, drive),)), drive)
+        return found[0]
 
     def _expose(self, signals: Passage | None, duration: int) -> None:
         start, self.time = self.time, self.time + duration
@@ -161,9 +187,11 @@ class Timeline:
     def _admit(self, event: Event, time: int) -> None:
         """Refuse an event that the channel cannot take."""
         electronics, channel = self.electronics, event.channel
-        is_spi = electronics.kinds[channel] == "SPIMaster"
+        kind = electronics.kinds[channel]
+        is_spi = kind == "SPIMaster"
         if channel in self._last:
-            before, address, busy_until, site = self._last[channel]
+            (start,), before, address, busy_until, site = self._last[channel]
+            before, busy_until = start + before, start + busy_until
             replaces = not is_spi and (before, address) == (time, event.address)
             if before // CYCLE == time // CYCLE and not replaces:
                 raise CollisionError(
@@ -178,13 +206,16 @@ class Timeline:
         busy = 0
         if is_spi and event.address == SPI_DATA:
             busy = transfer_time(electronics.state.get(f"{channel}.config", 0))
-        self._last[channel] = (time, event.address, time + busy, event.site)
+        self._last[channel] = (_ZERO, time, event.address, time + busy, event.site)
+        if time + busy > self._busy_until and kind != "EdgeCounter":
+            self._busy_until = time + busy
 
     def _output(self, event: Event, time: int) -> Trace:
         self._admit(event, time)
+        self._token = None
         changes, answer = self.electronics.apply(event)
         if answer is not None:
-            self.inputs[event.channel].append((self._last[event.channel][2], answer))
+            self.inputs[event.channel].append((self._last[event.channel][3], answer))
         return [(0, name, value) for name, value in changes]
 
     def _input(self, event: Event, time: int) -> None:
@@ -210,11 +241,7 @@ class Timeline:
             end <= limit
             and self.time == start + block.events[0].time
             and not (self.pending and self.pending[0][0] < end)
-            and all(
-                self._last[channel][2] // CYCLE < (start + first) // CYCLE
-                for channel, first in block.first.items()
-                if channel in self._last
-            )
+            and (self._busy_until // CYCLE < self.time // CYCLE or self._finds_idle(block, start))
         )
         if not undisturbed:
             # Fractions keep the events in their order, and ahead of all that was queued later.
@@ -222,21 +249,31 @@ class Timeline:
                 rank = order + i / len(block.events)
                 heapq.heappush(self.pending, (start + event.time, rank, event))
             return
-        key = (start % CYCLE, self.electronics.snapshot())
-        if key not in block.outcomes:
-            block.outcomes[key] = self._solve(block, start)
-        outcome = block.outcomes[key]
+        self._token = self._token or self._tokens[self.electronics.snapshot()]
+        key = (start % CYCLE, self._token)
+        outcome = block.outcomes.get(key)
+        if outcome is None:
+            outcome = block.outcomes[key] = self._solve(block, start)
         self.electronics.state.update(outcome.state)
-        for channel, (time, address, busy_until, site) in outcome.last.items():
-            self._last[channel] = (start + time, address, start + busy_until, site)
+        self._token, outcome.start[0] = outcome.token, start
+        self._last.update(outcome.last)
+        self._busy_until = max(self._busy_until, start + outcome.busy_until)
         if end > self.time:
             self._expose(outcome.signals, end - self.time)
         self._drive = outcome.drive
         self._show(start, outcome.changes)
 
+    def _finds_idle(self, block: Block, start: int) -> bool:
+        for channel, first in block.first.items():
+            last = self._last.get(channel)
+            if last and (last[0][0] + last[3]) // CYCLE >= (start + first) // CYCLE:
+                return False
+        return True
+
     def _solve(self, block: Block, start: int) -> _Outcome:
         segments: list[tuple[int, Drive]] = []
         changes: Trace = []
+        before = dict(self.electronics.state)
         drive, since = self._drive, block.events[0].time
         for event in block.events:
             made = self._output(event, start + event.time)
@@ -246,9 +283,12 @@ class Timeline:
                 drive, since = self.bench.drive(), event.time
         if drive:
             segments.append((block.events[-1].time - since, drive))
-        last = {}
+        last, played = {}, [start]
         for channel in block.first:
-            time, address, busy_until, site = self._last[channel]
-            last[channel] = (time - start, address, busy_until - start, site)
+            _, time, address, busy_until, site = self._last[channel]
+            last[channel] = (played, time - start, address, busy_until - start, site)
         signals = passage(tuple(s for s in segments if s[0])) if drive else None
-        return _Outcome(dict(self.electronics.state), last, signals, drive, changes)
+        state = dict(self.electronics.state.items() - before.items())
+        token = self._tokens[self.electronics.snapshot()]
+        busy_until = max(each[3] for each in last.values())
+        return _Outcome(state, token, played, last, busy_until, signals, drive, changes)

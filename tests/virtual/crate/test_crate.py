@@ -383,4 +383,5 @@ def test_a_summarised_trace_does_to_the_lanes_what_its_events_do(gaps, repeats, 
     burst = summarise(events, slack % 8, 64)
     assert bool(burst and at_once.write_burst(burst, slack)) == played
     if played:
+        at_once.settle()
         assert vars(at_once) == vars(one_by_one)

@@ -6,13 +6,15 @@ block's time.
 """
 
 import ast
+import builtins
 import inspect
 from collections.abc import Callable
 from functools import partial
-from types import FunctionType, MethodType
+from types import CodeType, FunctionType, MethodType
 from typing import Any
 
 from artiq import experiment
+from numpy import int32, int64
 
 from sbc_lab.errors import LabError
 from sbc_lab.virtual.cores.interpreted.frozen import Frozen
@@ -30,11 +32,13 @@ _HELPERS = ("_sbc_callee", "_sbc_sequential", "core_log", "rtio_log")
 
 
 class _Rewrite(ast.NodeTransformer):
-    def __init__(self, file: str) -> None:
-        self.file = file
+    def __init__(self, file: str, direct: set[str]) -> None:
+        self.file, self.direct = file, direct
 
     def visit_Call(self, node: ast.Call) -> ast.Call:
         self.generic_visit(node)
+        if isinstance(node.func, ast.Name) and node.func.id in self.direct:
+            return node
         site = ast.Constant(f"{self.file}:{node.lineno}")
         node.func = ast.Call(ast.Name("_sbc_callee", ast.Load()), [node.func, site], [])
         return node
@@ -45,6 +49,13 @@ class _Rewrite(ast.NodeTransformer):
             scope = [ast.withitem(ast.Name("_sbc_sequential", ast.Load()))]
             node.body = [ast.With(scope, [statement]) for statement in node.body]
         return node
+
+
+def _built_in(code: CodeType, names: dict[str, Any]) -> set[str]:
+    """The names in `code` that need no detour when they are called: the commonest by far."""
+    usual = _LANGUAGE | {"len": len, "range": range, "int32": int32, "int64": int64}
+    found = {n for n, meant in usual.items() if names.get(n, vars(builtins).get(n)) is meant}
+    return found - {*code.co_varnames, *code.co_cellvars, *code.co_freevars}
 
 
 class Interpreter:
@@ -114,12 +125,13 @@ class Interpreter:
         definition.decorator_list, definition.returns, definition.args.defaults = [], None, []
         for argument in definition.args.args:
             argument.annotation = None
-        _Rewrite(code.co_filename).visit(definition)
+        # The compiler lets a kernel made from a string use the language without importing it.
+        names = function.__globals__ if function.__module__ else dict(_LANGUAGE)
+        _Rewrite(code.co_filename, _built_in(code, names)).visit(definition)
         wrapper.body.append(ast.Return(ast.Name(definition.name, ast.Load())))
         made: dict[str, Any] = {}
         compiled = compile(ast.fix_missing_locations(tree), code.co_filename, "exec")
-        # The compiler lets a kernel made from a string use these without importing them.
-        exec(compiled, function.__globals__ if function.__module__ else dict(_LANGUAGE), made)
+        exec(compiled, names, made)
         closure = [cell.cell_contents for cell in function.__closure__ or ()]
         result = made[_WRAPPER](self.callee, experiment.sequential, print, print, *closure)
         result.__defaults__ = function.__defaults__
