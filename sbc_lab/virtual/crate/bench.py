@@ -18,7 +18,7 @@ from sbc_lab.virtual.ion.truth import BEAMS, MAINS_PERIOD, Truth
 
 _TONES = (*(f"dds_{beam}" for beam in BEAMS), "dds_eom")
 _OUTPUTS = (*(f"ttl_{beam}" for beam in BEAMS), "shutter_854", "amplifier_gate")
-_INPUTS = ("pmt", "lock_status", "seed_present", "line_trigger")
+_INPUTS = ("lock_status", "seed_present", "line_trigger", "pmt")
 _EOM_AMPLITUDE = 0.5
 _FREQUENCY_866 = 80e6
 
@@ -42,6 +42,7 @@ class Bench(OpticalTable):
                 self.cables[key] = (
                     electronics.dds[name] if key in _TONES else electronics.channel(name)
                 )
+        self._inputs = {self.cables[key]: key for key in _INPUTS[::-1] if key in self.cables}
         self._drive_in = lru_cache(maxsize=1024)(self._read_cables)
 
     def switch_on(self) -> None:
@@ -92,15 +93,16 @@ class Bench(OpticalTable):
 
     def level(self, channel: int) -> bool:
         """The level on an input pin."""
-        levels = {
-            "lock_status": self.locked(),
-            "seed_present": self.truth.seeded,
-            "line_trigger": self.time % MAINS_PERIOD < MAINS_PERIOD // 2,
-        }
-        for key, level in levels.items():
-            if self.cables.get(key) == channel:
-                return level != (key in self.truth.active_low)
-        return False
+        key = self._inputs.get(channel)
+        if key == "lock_status":
+            level = self.locked()
+        elif key == "seed_present":
+            level = self.truth.seeded
+        elif key == "line_trigger":
+            level = self.time % MAINS_PERIOD < MAINS_PERIOD // 2
+        else:
+            return False
+        return level != (key in self.truth.active_low)
 
     def next_edge(self, channel: int) -> float:
         """When the mains next rises on `channel`; never, on any other."""
