@@ -1,5 +1,6 @@
 import logging
 import os
+import re
 import sys
 from pathlib import Path
 from types import SimpleNamespace
@@ -61,7 +62,12 @@ def cli(capsys):
         with pytest.raises(SystemExit) as stop:
             main([str(argument) for argument in arguments])
         out, err = capsys.readouterr()
-        return SimpleNamespace(code=stop.value.code, out=out, err=err)
+        if "--json" not in arguments:
+            # Every command in every test has to fit the terminal. Only a path may stick out.
+            lines = f"{out}\n{err}".splitlines() if "Traceback" not in err else out.splitlines()
+            assert [line for line in lines if len(line) > 100 and len(line.split()) > 2] == []
+        # Folded lines are joined again, so that a test need not know where they break.
+        return SimpleNamespace(code=stop.value.code, out=out, err=re.sub(r"\n {7}(?=\S)", " ", err))
 
     return call
 

@@ -5,6 +5,9 @@ import re
 import unicodedata
 from dataclasses import dataclass
 
+import numpy as np
+from numpy.typing import ArrayLike
+
 from sbc_lab.errors import InputError
 from sbc_lab.units import parse_quantity
 
@@ -18,6 +21,7 @@ _VALUE_UNITS = {
     "rate": "1/s", "decay": "1/s", "heating_rate": "1/s", "coherence_time": "s", "phase": "deg",
     "delay": "s",
 }  # fmt: skip
+_PREFIXES = {-9: "n", -6: "µ", -3: "m", 0: "", 3: "k", 6: "M", 9: "G"}
 _WORDS = {
     "nano": "n", "micro": "u", "milli": "m", "kilo": "k", "mega": "M", "giga": "G",
     "seconds?|secs": "s", "hertz|hz": "Hz", "watts?": "W", "percent|pct": "%",
@@ -86,6 +90,15 @@ def read_unit(text: str) -> tuple[float, str] | None:
         except InputError:
             continue
     return None
+
+
+def prefixed(values: ArrayLike, unit: str) -> tuple[float, str]:
+    """The SI prefix that suits an axis, as a factor and a unit."""
+    largest = np.abs(values).max(initial=0)
+    if unit not in ("s", "Hz", "W") or not largest:
+        return 1.0, unit
+    exponent = min(max(3 * math.floor(math.log10(largest) / 3), -9), 9)
+    return 10.0**exponent, _PREFIXES[exponent] + unit
 
 
 def value_unit(name: str, x_unit: str, y_unit: str) -> str:

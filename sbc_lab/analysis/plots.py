@@ -9,15 +9,14 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from sbc_lab.analysis.axes import prefixed
 from sbc_lab.analysis.figures import new_figure, plain
 from sbc_lab.analysis.fits import Fit
-from sbc_lab.analysis.fits.data import Array
 from sbc_lab.analysis.measurement import Measurement
 from sbc_lab.units import show
 
 RED, BLUE = "#c8372d", "#1f66b5"
 MAX_PANELS = 24
-_PREFIXES = {-9: "n", -6: "µ", -3: "m", 0: "", 3: "k", 6: "M", 9: "G"}
 
 
 def fit_figure(results: Sequence[tuple[Measurement, Fit]]) -> Figure:
@@ -50,8 +49,8 @@ def _panels(measurement: Measurement, fit: Fit) -> list[tuple[Measurement, Fit]]
 
 
 def _draw(top: Axes, bottom: Axes, measurement: Measurement, fit: Fit) -> None:
-    x_scale, x_unit = _prefixed(np.concatenate([s.x for s in fit.series]), measurement.x_unit)
-    y_scale, y_unit = _prefixed(np.concatenate([s.y for s in fit.series]), measurement.y_unit)
+    x_scale, x_unit = prefixed(np.concatenate([s.x for s in fit.series]), measurement.x_unit)
+    y_scale, y_unit = prefixed(np.concatenate([s.y for s in fit.series]), measurement.y_unit)
     weighted = all(series.weighted for series in fit.series)
     red_and_blue = (
         measurement.kind in ("sidebands", "ratio", "flop", "heating") and len(fit.series) == 2
@@ -87,15 +86,6 @@ def _draw(top: Axes, bottom: Axes, measurement: Measurement, fit: Fit) -> None:
     bottom.axhline(0, color="0.5", lw=0.8)
     bottom.set_xlabel(_label(measurement.x_label, x_unit))
     bottom.set_ylabel("Residual / σ" if weighted else "Residual")
-
-
-def _prefixed(values: Array, unit: str) -> tuple[float, str]:
-    """The SI prefix that suits an axis, as a factor and a unit."""
-    largest = np.abs(values).max(initial=0)
-    if unit not in ("s", "Hz", "W") or not largest:
-        return 1.0, unit
-    exponent = min(max(3 * math.floor(math.log10(largest) / 3), -9), 9)
-    return 10.0**exponent, _PREFIXES[exponent] + unit
 
 
 def _label(name: str, unit: str) -> str:

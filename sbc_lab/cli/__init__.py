@@ -8,6 +8,7 @@ from collections.abc import Sequence
 
 import typer
 
+from sbc_lab.cli import common
 from sbc_lab.errors import InputError, LabError
 
 COMMANDS = (
@@ -26,12 +27,19 @@ COMMANDS = (
 )
 
 
+class _Wrapped(logging.Formatter):
+    def formatMessage(self, record: logging.LogRecord) -> str:
+        return common.wrap(super().formatMessage(record), common.HANGING)
+
+
 def main(arguments: Sequence[str] | None = None) -> None:
     """Run one command. Bad input exits 2, and a run that fails exits 1."""
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="replace")  # A legacy Windows code page has no n̄.
-    logging.basicConfig(format="%(levelname)s: %(message)s")
+    handler = logging.StreamHandler()
+    handler.setFormatter(_Wrapped("%(levelname)s: %(message)s"))
+    logging.basicConfig(handlers=[handler])
     app = typer.Typer(
         help="Cool a ⁴⁰Ca⁺ ion to its motional ground state with ARTIQ, and keep it there.",
         add_completion=False,
@@ -44,5 +52,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
     try:
         app(args=arguments, prog_name="sbc-lab")
     except (InputError, LabError) as error:
-        typer.echo(f"error: {error}", err=True)
+        if "--json" in (sys.argv if arguments is None else arguments):
+            typer.echo(f"error: {error}", err=True)  # A program finds the message on one line.
+        else:
+            common.complain("error", str(error))
         sys.exit(2 if isinstance(error, InputError) else 1)

@@ -44,11 +44,11 @@ def command(
     by = {step.__name__: done[name] for name, step in steps.ordered().items()}
     table = [(r.name, show_value(r.value, r.error, r.unit), by[r.experiment]) for r in rows]
     common.print_table(("name", "value", "this run"), table, "Calibrations of the virtual lab")
-    typer.echo(
+    common.echo(
         f"{outcome.lab_seconds:.0f} s of lab time. The 854 is set from "
         f"{used.name if used else 'laser_854.alpha'} and its resonance."
     )
     if not (lab or is_lab(Path.cwd())):
-        typer.echo(
+        common.echo(
             "This was the packaged example, so nothing was kept. `sbc-lab init` makes a lab."
         )

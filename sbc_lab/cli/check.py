@@ -73,7 +73,7 @@ def command(
         if kernel.outcome == "skipped":
             common.warn(f"{kernel.name} was not compiled: {kernel.message}")
     for fault in faults + [f"{kernel.name}:\n{kernel.message}" for kernel in failed]:
-        typer.echo(f"error: {fault}", err=True)
+        common.complain("error", str(fault))
     if as_json:
         common.print_json(
             {
@@ -87,10 +87,10 @@ def command(
             }
         )
     else:
-        typer.echo(f"Wiring: {f'{len(problems)} problems' if problems else 'in order'}.")
+        common.echo(f"Wiring: {f'{len(problems)} problems' if problems else 'in order'}.")
         clean = sum(not fault for fault in played.values())
-        typer.echo(f"Limits and timing: {clean} of {len(played)} schedules play cleanly.")
-        typer.echo(summary)
-        typer.echo(emulation)
+        common.echo(f"Limits and timing: {clean} of {len(played)} schedules play cleanly.")
+        common.echo(summary)
+        common.echo(emulation)
     if faults or failed:
         raise typer.Exit(2 if faults else 1)

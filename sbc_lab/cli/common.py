@@ -8,7 +8,9 @@ import json
 import math
 import os
 import shutil
+import sys
 import tempfile
+import textwrap
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -21,6 +23,12 @@ from sbc_lab.errors import InputError, did_you_mean
 if TYPE_CHECKING:
     from sbc_lab.lab import Lab
     from sbc_lab.virtual.session import Session
+
+WIDTH = 100
+"""No line of output is longer, unless it is JSON or a single path."""
+HANGING = " " * 7
+"""What the further lines of an error or a warning start with."""
+_LONG_CELL = 32  # From this width on, a table's cell may take several lines.
 
 LabOption = Annotated[
     Path | None,
@@ -130,40 +138,94 @@ def _plain(data: Any) -> Any:
     return None if isinstance(data, float) and not math.isfinite(data) else data
 
 
-def print_table(header: Sequence[str], rows: Sequence[Sequence[str]], title: str = "") -> None:
-    """Print a table whose cells are plain text, whatever they contain."""
-    from rich import box
-    from rich.console import Console
-    from rich.table import Table
+def width() -> int:
+    """The columns that output may fill: `WIDTH`, or fewer in a narrow terminal."""
+    columns = shutil.get_terminal_size((WIDTH, 24)).columns if sys.stdout.isatty() else WIDTH
+    return max(min(columns, WIDTH), 40)
 
-    console = Console(markup=False, highlight=False, emoji=False)
-    if not console.is_terminal:
-        console.width = 200
-    table = Table(title=title or None, box=box.SIMPLE_HEAD, title_justify="left")
-    for name in header:
-        table.add_column(name, overflow="fold")
-    for row in rows:
-        table.add_row(*row)
-    console.print(table)
+
+def wrap(text: str, indent: str = "  ") -> str:
+    """`text` with its long lines folded between words. A path is never broken."""
+    return "\n".join(
+        textwrap.fill(
+            line, width(), subsequent_indent=indent, break_long_words=False, break_on_hyphens=False
+        )
+        if len(line) > width()
+        else line
+        for line in text.split("\n")
+    )
+
+
+def echo(text: str) -> None:
+    """Print sentences on stdout, within the width."""
+    typer.echo(wrap(text))
+
+
+def complain(label: str, message: str) -> None:
+    """Print a labelled message on stderr, within the width."""
+    typer.echo(wrap(f"{label}: {message}", HANGING), err=True)
 
 
 def warn(message: str) -> None:
     """Print a warning on stderr."""
-    typer.echo(f"warning: {message}", err=True)
+    complain("warning", message)
+
+
+def print_table(header: Sequence[str], rows: Sequence[Sequence[str]], title: str = "") -> None:
+    """Print a table of plain text. A wide one comes in parts, each with the first column."""
+    from rich import box
+    from rich.cells import cell_len
+    from rich.console import Console
+    from rich.table import Table
+
+    # Headings and sentences may take several lines, but a number stays with its error.
+    least = [
+        min(max(map(cell_len, [*name.split(), *(row[k] for row in rows), ""])), _LONG_CELL)
+        for k, name in enumerate(header)
+    ]
+    # A combining mark, as in n̄, takes no column but counts as a character.
+    console = Console(markup=False, highlight=False, emoji=False, width=width() - 4)
+    parts = [[0]]
+    for k in range(1, len(header)):
+        if len(parts[-1]) > 1 and sum(least[j] + 2 for j in [*parts[-1], k]) > console.width:
+            parts.append([0])
+        parts[-1].append(k)
+    if title:
+        echo(title)
+    for part in parts:
+        table = Table(box=box.SIMPLE_HEAD, padding=(0, 1, 0, 0), pad_edge=False)
+        natural = [max(map(cell_len, [header[k], *(row[k] for row in rows)])) for k in part]
+        crowded = sum(natural) + 2 * len(part) > console.width
+        for k in part:
+            fixed = least[k] if crowded and least[k] < _LONG_CELL else None
+            table.add_column(header[k], overflow="fold", width=fixed)
+        for row in rows:
+            table.add_row(*(row[k] for k in part))
+        with console.capture() as captured:
+            console.print(table)
+        typer.echo("\n".join(line.rstrip() for line in captured.get().splitlines()))
+
+
+def is_interactive() -> bool:
+    """Whether progress can be redrawn in place."""
+    return sys.__stderr__ is not None and sys.__stderr__.isatty()
 
 
 @contextmanager
 def progress() -> Iterator[Callable[[str], None]]:
     """Yields a function that says on stderr what is being done now."""
     from rich.console import Console
+    from rich.live import Live
+    from rich.spinner import Spinner
     from rich.text import Text
 
     console = Console(stderr=True)
     if console.is_terminal:
-        with console.status("") as status:
-            yield lambda message: status.update(Text(message))
+        spinner = Spinner("dots")
+        with Live(spinner, console=console, transient=True, redirect_stdout=sys.stdout.isatty()):
+            yield lambda message: spinner.update(text=Text(message))
     else:
-        yield lambda message: typer.echo(message, err=True)
+        yield lambda message: typer.echo(wrap(message), err=True)
 
 
 def open_session(

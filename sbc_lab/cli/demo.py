@@ -58,4 +58,4 @@ def command(
         return
     table = demo_report.comparison(demo)
     common.print_table(table.header, [list(map(str, row)) for row in table.rows])
-    typer.echo(f"{table.caption}\n\nReport: {path.resolve()}")
+    common.echo(f"{table.caption}\n\nReport: {path.resolve()}")

@@ -236,15 +236,15 @@ def _print(measurement: "Measurement", fit: "Fit") -> None:
     from sbc_lab.units import printable, show_with_error
 
     name = printable(measurement.name)
-    typer.echo(f"{name}: {fit.verdict}")
+    common.echo(f"{name}: {fit.verdict}")
     units = measurement.x_unit, measurement.y_unit
     rows = [(n, show_with_error(*v, value_unit(n, *units))) for n, v in fit.values.items()]
     rows += [(n, f"not determined: {b.show(value_unit(n, *units))}") for n, b in fit.bounds.items()]
     if rows:
         common.print_table([measurement.kind, "value ± error"], rows)
     if "eta" in measurement.options:
-        typer.echo(
+        common.echo(
             f"η = {measurement.options['eta']:.4f}, from mode.frequency and laser_729.angle."
         )
     for note in fit.notes:
-        typer.echo(note)
+        common.echo(note)

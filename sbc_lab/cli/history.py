@@ -53,7 +53,7 @@ def command(
         _print(records[-(last or _TABLE_ROWS) :], len(records))
         typer.echo(f"Plot: {plot}")
     else:
-        typer.echo(f"{name} has no record yet. `sbc-lab status` says what to run.")
+        common.echo(f"{name} has no record yet. `sbc-lab status` says what to run.")
 
 
 def check_name(lab: "Lab", name: str) -> None:

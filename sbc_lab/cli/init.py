@@ -29,7 +29,7 @@ def command(
     if as_json:
         common.print_json({"lab": directory.resolve()})
     else:
-        typer.echo(
+        common.echo(
             f"Made a virtual lab in {directory}. In that folder, try `sbc-lab calibrate` and "
             "`sbc-lab run Cooling`, or start artiq_master."
         )

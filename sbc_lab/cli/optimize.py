@@ -142,7 +142,7 @@ def command(
     simulate.print_prediction(opened, best.stages, model, best.result)
     _print_sensitivity(best.result, errors, cooled)
     if save is not None:
-        typer.echo(f"Saved to {save}.")
+        common.echo(f"Saved to {save}.")
 
 
 def _goal(

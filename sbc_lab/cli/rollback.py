@@ -1,7 +1,5 @@
 """``sbc-lab rollback``: go back to a calibration's previous value."""
 
-import typer
-
 from sbc_lab.cli import common
 from sbc_lab.cli.history import NameArgument, check_name
 from sbc_lab.errors import InputError
@@ -32,10 +30,10 @@ def command(
         common.print_json({"restored": dict(restored), "replaced": dict(replaced), "stale": stale})
         return
     new, old = (show_value(r.value, r.error, r.unit) for r in (restored, replaced))
-    typer.echo(f"{name} is {new} again, in place of {old}.")
+    common.echo(f"{name} is {new} again, in place of {old}.")
     own = {row.experiment for row in rows if row.name == name}
     together = [row.name for row in rows if row.experiment in own and row.state != "guess"]
     if others := [other for other in together if other != name]:
-        typer.echo(f"Measured with it, and not changed: {', '.join(others)}.")
+        common.echo(f"Measured with it, and not changed: {', '.join(others)}.")
     if stale:
-        typer.echo(f"Stale: {', '.join(stale)}. `sbc-lab status` says what to run.")
+        common.echo(f"Stale: {', '.join(stale)}. `sbc-lab status` says what to run.")

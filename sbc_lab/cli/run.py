@@ -53,9 +53,11 @@ def command(
             raise InputError(f"{option}: {path} must name a file in a folder that exists.")
 
     session = common.open_session(lab, settings, seed, core=core.strip().lower())
+    from sbc_lab.cli.run_output import print_outcome, watching
+
     scope: Any = [] if vcd else None
     try:
-        with redirect_stdout(sys.stderr if as_json else sys.stdout):
+        with redirect_stdout(sys.stderr if as_json else sys.stdout), watching(session, experiment):
             outcome = session.run(experiment, given, scope)
     except (InputError, LabError):
         raise
@@ -73,20 +75,8 @@ def command(
 
     if as_json:
         common.print_json({"datasets": outcome.datasets, "lab_seconds": outcome.lab_seconds})
-        return
-    shown = {k: v for k, v in outcome.datasets.items() if not _is_bulky(v)}
-    rows = [(k, f"{v:.7g}" if isinstance(v, float) else str(v)) for k, v in shown.items()]
-    common.print_table(("dataset", "value"), rows)
-    typer.echo(
-        f"{outcome.lab_seconds:.1f} s of virtual lab time. --json or --hdf5 gives the "
-        f"{len(outcome.datasets) - len(shown)} larger datasets too."
-    )
-
-
-def _is_bulky(value: object) -> bool:
-    if isinstance(value, str):
-        return value.startswith(("{", "["))
-    return hasattr(value, "__len__")
+    else:
+        print_outcome(session, outcome)
 
 
 def _save(outcome: "Outcome", hdf5: Path | None, vcd: Path | None, scope: Any) -> None:

@@ -4,8 +4,6 @@ from dataclasses import asdict
 from itertools import islice
 from typing import TYPE_CHECKING, NamedTuple
 
-import typer
-
 from sbc_lab.cli import common
 
 if TYPE_CHECKING:
@@ -61,12 +59,12 @@ def command(
     }
     for state, meaning in meanings.items():
         if any(row.state == state for row in rows):
-            typer.echo(f"{state}: {meaning}.")
+            common.echo(f"{state}: {meaning}.")
     if to_run:
         how = "Run `sbc-lab calibrate`" if opened.virtual else "Submit Recalibrate"
-        typer.echo(f"{how}, or these experiments in order: {', '.join(to_run)}.")
+        common.echo(f"{how}, or these experiments in order: {', '.join(to_run)}.")
     else:
-        typer.echo("Everything is fresh.")
+        common.echo("Everything is fresh.")
 
 
 def _drift(lab: "Lab", name: str) -> _Drift | None:

@@ -54,5 +54,5 @@ def command(
         return
     for block in study.report.sections[0].blocks:
         if isinstance(block, str):
-            typer.echo(block)
-    typer.echo(f"Report: {page}, with {len(files)} files beside it.")
+            common.echo(block)
+    common.echo(f"Report: {page}, with {len(files)} files beside it.")

@@ -39,6 +39,8 @@ class Results:
         self._records: dict[str, Any] = {}
         self._names: list[str] = []
         self._summary = ""
+        self.units: dict[str, str] = {}
+        """The SI unit of each published result, by its dataset."""
         environment.get_device("ccb").issue(
             "create_applet",
             title,
@@ -87,8 +89,9 @@ class Results:
         for name, (value, error) in fit.values.items():
             self.set(f"{scope}{name}", value)
             self.set(f"{scope}{name}_error", error)
+            unit = units.get(name, value_unit(name, "", ""))
+            self.units[f"{self.prefix}.{scope}{name}"] = unit
             if name not in _NUISANCES:
-                unit = units.get(name, value_unit(name, "", ""))
                 parts.append(f"{name} = {show_with_error(value, error, unit)}")
         for name, bound in fit.bounds.items():
             self.forget(f"{scope}{name}")
@@ -103,6 +106,7 @@ class Results:
         """Store a result that follows from the fits, and show it ahead of the last one's."""
         self.set(name, value)
         self.set(f"{name}_error", error)
+        self.units[f"{self.prefix}.{name}"] = unit
         self._summary = f"{name} = {show_with_error(value, error, unit)}; {self._summary}"
         self.set("summary", self._summary)
 
