@@ -81,7 +81,9 @@ def print_outcome(session: "Session", outcome: "Outcome") -> None:
         known = QUANTITIES.get(name)
         usual = known.unit if known else value_unit(last, "", "")
         unit = units.get(key) or (usual if key.startswith("sbc.") else "")
-        rows.append((name, _show_result(datasets, key, (read_unit(unit) or (1, unit))[1])))
+        rows.append(
+            (printable(key), _show_result(datasets, key, (read_unit(unit) or (1, unit))[1]))
+        )
     if rows:
         common.print_table(("result", "value ± error"), rows)
     for verdict in verdicts:
@@ -95,7 +97,7 @@ def print_outcome(session: "Session", outcome: "Outcome") -> None:
 
 def _is_bulky(value: object) -> bool:
     if isinstance(value, str):
-        return value.startswith(("{", "["))
+        return value.startswith(("{", "[{", "[[", "[]"))
     return hasattr(value, "__len__")
 
 

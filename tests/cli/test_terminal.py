@@ -34,7 +34,7 @@ class Own(EnvExperiment):
 
 def test_a_run_shows_its_scan_and_its_results_with_errors_and_units(cli):
     out = cli("run", "RabiFlop", "points=25", "shots=40", "--seed", 1).out
-    (rabi,) = (line.split() for line in out.splitlines() if line.startswith(" rabi "))
+    (rabi,) = (line.split() for line in out.splitlines() if "sbc.rabi_flop.rabi " in line)
     assert rabi[2:4] == ["kHz", "±"] and 55 < float(rabi[1]) < 85 and len(rabi[1]) < 6
     assert "Pulse time (µs)" in out and "verdict: good fit" in out
     assert sum(line.count("o") for line in out.splitlines() if " |" in line) == 25
