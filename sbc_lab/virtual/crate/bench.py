@@ -1,6 +1,5 @@
 """The cables between the crate and the optical table."""
 
-import math
 from contextlib import suppress
 from functools import lru_cache
 from typing import Any
@@ -104,8 +103,6 @@ class Bench(OpticalTable):
             return False
         return level != (key in self.truth.active_low)
 
-    def next_edge(self, channel: int) -> float:
-        """When the mains next rises on `channel`; never, on any other."""
-        if self.cables.get("line_trigger") != channel:
-            return math.inf
+    def next_edge(self) -> int:
+        """When the mains next rises."""
         return (self.time // MAINS_PERIOD + 1) * MAINS_PERIOD

@@ -247,14 +247,14 @@ class Crate:
 
     def read(self, channel: int, deadline: float = math.inf) -> tuple[int, int]:
         """Wait for an input event; returns its time and data, or a time of −1 at `deadline`."""
-        self.spend(self.costs.read)
+        self.lanes.wall += self.costs.read
         name, kind = self.electronics.names.get(channel), self.electronics.kinds[channel]
         if not kind and deadline == math.inf:
             self.electronics.warn_of(channel)
             self.wait_until(self.cursor.now)
             return self.lanes.wall, 0
-        if kind == "TTLInOut" and self.timeline.is_behind(self.lanes.wall):
-            self.catch_up()
+        if kind == "TTLInOut":
+            self.timeline.fill_inputs(self.lanes.wall)
         self.timeline.await_input(channel, deadline)
         fifo = self.timeline.inputs[channel]
         if len(fifo) > INPUT_DEPTH and fifo[INPUT_DEPTH][0] <= self.lanes.wall:
@@ -264,7 +264,8 @@ class Crate:
                 f"from {self.site}: more than {INPUT_DEPTH} events were waiting"
             )
         if fifo and fifo[0][0] <= deadline:
-            self.wait_until(fifo[0][0])
+            if fifo[0][0] > self.lanes.wall:
+                self.lanes.wall = fifo[0][0]
             return fifo.popleft()
         if deadline == math.inf:
             raise LabError(

@@ -70,6 +70,9 @@ class Timeline:
         self._gates: dict[int, int] = {}  # The edges that each open input counts.
         self._counts: dict[int, int] = defaultdict(int)
         self._drive = bench.drive() if bench else None
+        cables = bench.cables if bench else {}
+        self._pmt, self._mains = cables.get("pmt", -1), cables.get("line_trigger", -1)
+        self._statuses = {cables.get("lock_status"), cables.get("seed_present")} - {self._mains}
         self._busy_until = 0  # On any channel that has outputs.
         self._tokens: dict[tuple[int, ...], object] = defaultdict(object)
         self._token: object = None  # That of the electronics' state, if it is known.
@@ -106,20 +109,21 @@ class Timeline:
             self._next(time)
         self._pass(time)
 
-    def is_behind(self, time: int) -> bool:
-        """Whether running until `time` could add to the inputs."""
-        return bool(self._gates or (self.pending and self.pending[0][0] <= time))
+    def fill_inputs(self, time: int) -> None:
+        """Carry out as much as could add to the inputs up to `time`."""
+        while self.pending and self.pending[0][0] <= time:
+            self._next(time)
+        if self._gates:
+            self._pass(time)
 
     def await_input(self, channel: int, deadline: float) -> None:
         """Carry out events until `channel` has something to read, or up to `deadline`."""
-        while not self.inputs[channel]:
-            watching = self.bench and channel in self._gates
-            limit = (
-                min(deadline, self.bench.next_edge(channel))
-                if self.bench and watching
-                else deadline
-            )
-            if self.pending and self.pending[0][0] <= limit:
+        fifo, pending, bench = self.inputs[channel], self.pending, self.bench
+        while not fifo:
+            limit = deadline
+            if channel == self._mains and channel in self._gates and bench:
+                limit = min(deadline, bench.next_edge())
+            if pending and pending[0][0] <= limit:
                 self._next(limit)
                 continue
             if limit < math.inf:
@@ -129,13 +133,18 @@ class Timeline:
 
     def _next(self, limit: float) -> None:
         time, order, part = heapq.heappop(self.pending)
-        self._pass(time)
         if isinstance(part, Block):
+            self._pass(time)
             self._run_block(part, time - part.events[0].time, order, limit)
         elif self.is_input(part):
+            # Reading a level that cannot have changed need not disturb the table.
+            reads = part.channel in self._statuses and not (part.data or self._gates)
+            if not (reads and self.bench and self.bench.is_calm(time, self._drive)):
+                self._pass(time)
             self._admit(part, time)
             self._input(part, time)
         else:
+            self._pass(time)
             changes = self._output(part, time)
             if changes and self.bench:
                 self._drive = self.bench.drive()
@@ -154,28 +163,24 @@ class Timeline:
 
     def _pass(self, time: int) -> None:
         if time > self.time:
+            # A drive is slow to hash, so a wait that has been met before is found by its identity.
             duration, drive = time - self.time, self._drive
-            self._expose(self._steady(duration, drive) if drive else None, duration)
-
-    def _steady(self, duration: int, drive: Drive) -> Passage:
-        """A drive is slow to hash, so a wait that has been met before is found by its identity."""
-        found = self._waits.get((duration, id(drive)))
-        if found is None:
-            if len(self._waits) > _MOST_WAITS:
-                self._waits.clear()
-            found = self._waits[duration, id(drive)] = (passage(((duration, drive),)), drive)
-        return found[0]
+            found = self._waits.get((duration, id(drive)))
+            if found is None and drive:
+                if len(self._waits) > _MOST_WAITS:
+                    self._waits.clear()
+                found = self._waits[duration, id(drive)] = (passage(((duration, drive),)), drive)
+            self._expose(found[0] if found else None, duration)
 
     def _expose(self, signals: Passage | None, duration: int) -> None:
         start, self.time = self.time, self.time + duration
         bench = self.bench
         if bench is None or signals is None:
             return
-        for channel in self._gates:
-            if bench.next_edge(channel) <= self.time:
-                self.inputs[channel].append((int(bench.next_edge(channel)), 1))
-        pmt = bench.cables.get("pmt", -1)
-        counts = bench.expose(signals, counting=pmt in self._gates)
+        if self._mains in self._gates and bench.next_edge() <= self.time:
+            self.inputs[self._mains].append((bench.next_edge(), 1))
+        pmt = self._pmt
+        counts = bench.expose(signals, pmt in self._gates)
         if counts:
             counts *= self._gates[pmt].bit_count()
             if self.electronics.kinds[pmt] == "EdgeCounter":
@@ -261,7 +266,8 @@ class Timeline:
         if end > self.time:
             self._expose(outcome.signals, end - self.time)
         self._drive = outcome.drive
-        self._show(start, outcome.changes)
+        if self.scope is not None:
+            self._show(start, outcome.changes)
 
     def _finds_idle(self, block: Block, start: int) -> bool:
         for channel, first in block.first.items():

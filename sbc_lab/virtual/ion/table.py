@@ -98,6 +98,11 @@ class OpticalTable(ABC):
         finally:
             self.time += signals.duration
 
+    def is_calm(self, time: int, drive: Drive | None) -> bool:
+        """Whether the lock will at `time` be as it is now, if `drive` stays on until then."""
+        steady = drive is not None and drive.eom == self._eom and holds_lock(self._eom)
+        return time < self._calm_until and (steady or not self._has_eom)
+
     def _look_ahead(self) -> None:
         """Take in drift, the lock and collisions, and note when one of them next changes."""
         truth, now = self.truth, self.time * 1e-9
@@ -138,7 +143,8 @@ class OpticalTable(ABC):
 
     def locked(self) -> bool:
         """Whether the 854 is in lock. Without an EOM it has no lock to lose."""
-        dropped = self._within(self.truth.lose_lock_at, self.truth.relock_time)
+        truth = self.truth
+        dropped = truth.lose_lock_at and self._within(truth.lose_lock_at, truth.relock_time)
         return (self.time >= self.unlocked_until and not dropped) or not self._has_eom
 
     def _read_out(self, after: float) -> None:
