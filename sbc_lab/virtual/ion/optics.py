@@ -1,9 +1,9 @@
 """From electrical signals to the light at the ion: AOMs, shutter, amplifier and PDH offset."""
 
 import math
-from bisect import bisect_right
+from collections.abc import Sequence
 from functools import cached_property, lru_cache
-from itertools import accumulate, groupby, pairwise
+from itertools import groupby, pairwise
 from typing import NamedTuple
 
 import sim
@@ -132,14 +132,21 @@ class Lag(NamedTuple):
         return delay - self.waited, Lag(command)
 
 
+# A change of one of a drive's signals: when it reaches the light, which one it is, and its value.
+_Change = tuple[int, int, Tone | bool]
+
+
 class Mechanics:
     """What the table remembers of earlier signals. Compared by identity.
 
-    `under_way` are the last signals, whose sound has not yet crossed every AOM.
+    With slow AOMs, the light is still made by the drive `felt`, and changes are `under_way`.
     """
 
-    def __init__(self, shutter: Lag, amplifier: Lag, under_way: Segments) -> None:
-        self.shutter, self.amplifier, self.under_way = shutter, amplifier, under_way
+    def __init__(
+        self, shutter: Lag, amplifier: Lag, felt: Drive | None, under_way: tuple[_Change, ...]
+    ) -> None:
+        self.shutter, self.amplifier = shutter, amplifier
+        self.felt, self.under_way = felt, under_way
 
 
 _mechanics = lru_cache(maxsize=1024)(Mechanics)
@@ -147,7 +154,7 @@ _mechanics = lru_cache(maxsize=1024)(Mechanics)
 
 def settled() -> Mechanics:
     """A table on which nothing is moving."""
-    return _mechanics(Lag(), Lag(), ())
+    return _mechanics(Lag(), Lag(), None, ())
 
 
 class Optics:
@@ -158,6 +165,7 @@ class Optics:
         self.through = lru_cache(maxsize=512)(self._through)
         self._light = lru_cache(maxsize=512)(self._light_of)
         self._delays = [round(getattr(truth, f"delay_{beam}") * 1e9) for beam in BEAMS]
+        self._delays += [0] * (len(Drive._fields) - len(BEAMS))
 
     def _through(
         self, mechanics: Mechanics, signals: Passage, locked: bool
@@ -165,48 +173,58 @@ class Optics:
         """The light that `signals` make, and how they leave the table."""
         truth = self.truth
         shutter, amplifier = mechanics.shutter, mechanics.amplifier
-        segments, under_way = self._delayed(mechanics.under_way, signals.segments)
+        segments, felt, under_way = self._delayed(mechanics, signals)
         pieces: list[tuple[int, Light]] = []
         for duration, drive in segments:
-            travel = truth.shutter_open_delay if drive.shutter else truth.shutter_close_delay
-            warm_up = truth.amplifier_delay if drive.amplifier else 0.0
-            blade_at, blade = shutter.advance(drive.shutter, round(travel * 1e9), duration)
-            gain_at, gain = amplifier.advance(drive.amplifier, round(warm_up * 1e9), duration)
-            start = 0
-            for end in sorted({blade_at, gain_at, duration} - {0}):
-                is_open = (shutter if end <= blade_at else blade).on
-                amplified = (amplifier if end <= gain_at else gain).on
+            if (drive.shutter, 0) == shutter and (drive.amplifier, 0) == amplifier:
+                parts = [(duration, shutter.on, amplifier.on)]
+            else:
+                travel = truth.shutter_open_delay if drive.shutter else truth.shutter_close_delay
+                warm_up = truth.amplifier_delay if drive.amplifier else 0.0
+                moves, blade = shutter.advance(drive.shutter, round(travel * 1e9), duration)
+                warms, gain = amplifier.advance(drive.amplifier, round(warm_up * 1e9), duration)
+                parts = [
+                    (
+                        b - a,
+                        (blade if b > moves else shutter).on,
+                        (gain if b > warms else amplifier).on,
+                    )
+                    for a, b in pairwise(sorted({0, moves, warms, duration}))
+                ]
+                shutter, amplifier = blade, gain
+            for time, is_open, amplified in parts:
                 light = self._light(drive, is_open, amplified, locked)
                 same = pieces.pop()[0] if pieces and pieces[-1][1] == light else 0
-                pieces.append((same + end - start, light))
-                start = end
-            shutter, amplifier = blade, gain
-        exposure = _exposure(tuple((time * 1e-9, light) for time, light in pieces))
-        return _mechanics(shutter, amplifier, under_way), exposure
+                pieces.append((same + time, light))
+        exposure = _exposure(tuple([(time * 1e-9, light) for time, light in pieces]))
+        return _mechanics(shutter, amplifier, felt, under_way), exposure
 
-    def _delayed(self, under_way: Segments, segments: Segments) -> tuple[Segments, Segments]:
-        """`segments` with each AOM's RF as the beam meets it, and what is then under way."""
-        longest = max(self._delays)
-        if not (longest and segments):
-            return segments, under_way
-        durations, drives = zip(
-            *(under_way or ((longest, segments[0][1]),)), *segments, strict=True
-        )
-        starts = list(accumulate(durations, initial=-longest))
-        end = starts.pop()
-
-        def at(time: int) -> Drive:
-            return drives[bisect_right(starts, time) - 1]
-
-        def between(first: int, edges: set[int]) -> list[tuple[int, int]]:
-            return list(pairwise([first, *sorted(t for t in edges if first < t < end), end]))
-
-        delayed = []
-        for start, stop in between(0, {t + lag for t in starts for lag in {0, *self._delays}}):
-            aoms = [at(start - lag)[i] for i, lag in enumerate(self._delays)]
-            delayed.append((stop - start, Drive._make([*aoms, *at(start)[len(aoms) :]])))
-        last = between(end - longest, set(starts))
-        return tuple(delayed), tuple((stop - start, at(start)) for start, stop in last)
+    def _delayed(
+        self, mechanics: Mechanics, signals: Passage
+    ) -> tuple[Sequence[tuple[int, Drive]], Drive | None, tuple[_Change, ...]]:
+        """`signals` with each AOM's RF as its beam meets it, and what `Mechanics` keeps of them."""
+        if not (any(self._delays) and signals.segments):
+            return signals.segments, mechanics.felt, mechanics.under_way
+        felt, changes = list(mechanics.felt or signals.segments[0][1]), list(mechanics.under_way)
+        told, start = list(felt), 0
+        for _, index, value in changes:
+            told[index] = value
+        for duration, drive in signals.segments:
+            for index, value in enumerate(drive):
+                if value != told[index]:
+                    told[index] = value
+                    changes.append((start + self._delays[index], index, value))
+            start += duration
+        changes.sort()
+        delayed, start, end = [], 0, signals.duration
+        for time, index, value in changes:
+            if time >= end:
+                break
+            if time > start:
+                delayed.append((time - start, Drive._make(felt)))
+            felt[index], start = value, time
+        delayed.append((end - start, last := Drive._make(felt)))
+        return delayed, last, tuple((t - end, i, value) for t, i, value in changes if t >= end)
 
     def power_854(self, tone: Tone) -> float:
         """The 854 power at the ion with the shutter open."""
