@@ -3,7 +3,8 @@
 python -m benchmarks.virtual_lab
 
 The time here is CPU time, and includes solving the ion and fitting. Optimising is timed apart: it
-happens in ``prepare()``, takes as long in a real lab, and is no part of the lab time.
+happens in ``prepare()``, takes as long in a real lab, and is no part of the lab time. A cold start
+is counted whole, with its fits, predictions and optimising.
 """
 
 import logging
@@ -15,6 +16,7 @@ from typing import Any
 from sbc_lab import offline
 from sbc_lab.lab import folder
 
+EXAMPLES = ("paper", "surface", "pair")
 SCANS: list[tuple[str, dict[str, Any]]] = [
     ("SidebandThermometry", {"method": "continuous"}),
     ("SidebandThermometry", {"method": "pulsed"}),
@@ -23,6 +25,7 @@ SCANS: list[tuple[str, dict[str, Any]]] = [
     ("CoolingCurve", {"method": "continuous", "orders": "2,1"}),
     ("CoolingCurve", {"method": "pulsed", "orders": "2,1"}),
     ("CoolingScan", {}),
+    ("Ramsey", {}),
 ]
 
 
@@ -48,6 +51,14 @@ def main() -> None:
                 f"| `{name}` | {given} | {lab:.0f} s | {here:.1f} s | {lab / here:.0f} "
                 f"| {optimising:.1f} s |"
             )
+    print("\n| cold start | in the lab | here | ratio |")
+    for example in EXAMPLES:
+        with tempfile.TemporaryDirectory() as scratch:
+            folder.create(Path(scratch), example)
+            session, start = Session(Path(scratch), seed=0), time.process_time()
+            lab = session.run("Recalibrate", {"force": True, "repeat": False}).lab_seconds
+            here = time.process_time() - start
+            print(f"| `{example}` | {lab:.0f} s | {here:.1f} s | {lab / here:.0f} |")
 
 
 if __name__ == "__main__":

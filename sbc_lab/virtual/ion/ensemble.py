@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 import sim
+from sbc_lab.errors import LabError
 from sbc_lab.virtual.ion.lines import (
     D_THREE_HALVES,
     GROUND,
@@ -34,6 +35,7 @@ TO_D_THREE_HALVES = 0.0066  # Share of the decays of P3/2.
 DIPOLE_RATE = 1e6  # At which the 397 alone empties S1/2, and the 866 empties D3/2.
 SIGMA_PHOTONS = 3  # That the σ beam scatters, on average, to pump one ion.
 MAX_STATES = 8192
+_TOO_HOT = f"it is so hot that its populations need more than {MAX_STATES} Fock states"
 _NEGLIGIBLE = 1e-9
 _OWED = 1e-3  # Fewer quanta of heating than this can wait for more.
 _SPILL = 1e-3  # With this share in the last Fock states, a distribution needs more of them.
@@ -53,8 +55,12 @@ _SINE = (-0.6, 0.95, 0.35, -0.75)  # With the mean and rms of a sine wave.
 _WIDE_RABI, _WIDE_MAINS = 0.08, 5e3
 
 
-class TooHot(Exception):
-    """The ion has more Fock states than can be followed."""
+class Unknown(LabError):
+    """The model does not cover what was done to the ion."""
+
+    def __init__(self, reason: str) -> None:
+        super().__init__(f"The virtual ion cannot tell its state: {reason}.")
+        self.reason = reason
 
 
 @dataclass
@@ -95,7 +101,7 @@ class Ensemble:
     def grow(self, mode: int, size: int) -> None:
         """Give `mode` at least `size` Fock states."""
         if size > MAX_STATES:
-            raise TooHot
+            raise Unknown(_TOO_HOT)
         if (old := len(self.motion(mode))) < size:
             more = np.zeros(min(old << math.ceil(math.log2(size / old)), MAX_STATES) - old)
             if mode == self.focus:
@@ -176,7 +182,7 @@ class Solver:
             while size < sim.cutoff(nbar, 1e-3):
                 size *= 2
             if size > MAX_STATES:
-                raise TooHot
+                raise Unknown(_TOO_HOT)
             motion = sim.thermal(nbar, size)
             modes[mode] = motion / motion.sum()
         axial, shares = modes.pop(0), [(1 - shelved) / 2, (1 - shelved) / 2, shelved]

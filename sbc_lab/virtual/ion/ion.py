@@ -12,18 +12,17 @@ from itertools import groupby
 
 import numpy as np
 
-from sbc_lab.virtual.ion.ensemble import Ensemble, Solver, TooHot
+from sbc_lab.virtual.ion.ensemble import Ensemble, Solver, Unknown
 from sbc_lab.virtual.ion.lines import SHELF, Array, Spectrum
 from sbc_lab.virtual.ion.optics import Exposure, Light
 from sbc_lab.virtual.ion.pulse import Pulse
-from sbc_lab.virtual.ion.trajectory import Probe, Segments, Unknown, Urn
+from sbc_lab.virtual.ion.trajectory import Probe, Segments, Urn
 from sbc_lab.virtual.ion.truth import Truth
 
 logger = logging.getLogger(__name__)
 
 _QUENCHED = 6  # Lifetimes of D5/2 after which no coherence is left.
 _TRAIN = 4  # More pulses than this, with the 854 between them, are pulsed cooling.
-_TOO_HOT = "it was cooled or pumped from more Fock states than it can follow"
 
 
 @cache
@@ -89,10 +88,7 @@ class State:
             parts = []
             for weight, ion in self._weighted:
                 ion = ion.copy()
-                try:
-                    ion.settle(mode)
-                except TooHot:
-                    raise Unknown(f"n̄ = {self.nbars[mode]:.0f} is too hot to list") from None
+                ion.settle(mode)
                 parts.append(weight * ion.motion(mode))
             size = max(map(len, parts))
             found[name] = np.sum([np.pad(part, (0, size - len(part))) for part in parts], axis=0)
@@ -174,8 +170,8 @@ class Ion:
             return state
         try:
             return self._other_light(state, light, time)
-        except TooHot:
-            return self.lost(_TOO_HOT)
+        except Unknown as unknown:  # That is no error until somebody counts.
+            return self.lost(unknown.reason)
 
     def _other_light(self, state: State, light: Light, time: float) -> State:
         """Any light but Doppler cooling's either joins the coherent pulses or ends them."""
@@ -188,9 +184,7 @@ class Ion:
         pulses, quenches = _pulses(earlier), [t * x.return_rate for t, x in earlier if x.quenching]
         if pulses > 1 and not quenches:  # These pulses are meant to interfere.
             if steady:
-                return self.lost(
-                    "it is cooled or pumped straight after several coherent 729 pulses"
-                )
+                raise Unknown("it is cooled or pumped straight after several coherent 729 pulses")
             return state.with_pulse(time, light)
         if light.rabi_729 and pulses >= _TRAIN and not earlier[-1][1].rabi_729:
             if sum(quenches) < pulses:

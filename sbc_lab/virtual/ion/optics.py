@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 from functools import cached_property, lru_cache
 from itertools import groupby, pairwise
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import sim
 from sbc_lab.virtual.ion import doppler
@@ -133,7 +133,7 @@ class Lag(NamedTuple):
 
 
 # A change of one of a drive's signals: when it reaches the light, which one it is, and its value.
-_Change = tuple[int, int, Tone | bool]
+_Change = tuple[int, int, Any]
 
 
 class Mechanics:

@@ -9,6 +9,7 @@ import numpy as np
 
 import sim
 from sbc_lab.errors import LabError
+from sbc_lab.virtual.ion.ensemble import Unknown
 from sbc_lab.virtual.ion.ion import Ion, State
 from sbc_lab.virtual.ion.lines import Array
 from sbc_lab.virtual.ion.optics import (
@@ -22,7 +23,7 @@ from sbc_lab.virtual.ion.optics import (
     holds_lock,
     settled,
 )
-from sbc_lab.virtual.ion.trajectory import Shots, Unknown
+from sbc_lab.virtual.ion.trajectory import Shots
 from sbc_lab.virtual.ion.truth import DRIFT_STEP, Truth
 
 _HOT_FLUORESCENCE = 0.03  # Of a cold ion's: a hot one is Doppler shifted out of resonance.

@@ -15,8 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sbc_lab.errors import LabError
-from sbc_lab.virtual.ion.ensemble import Ensemble, to_cooling_state
+from sbc_lab.virtual.ion.ensemble import Ensemble, Unknown, to_cooling_state
 from sbc_lab.virtual.ion.lines import (
     MAX_SIDEBAND,
     S_COOL,
@@ -39,14 +38,6 @@ _STEADY_DECAY = 0.1  # Likewise, in lifetimes of D5/2.
 _MOST_STATES = 200
 _HEAT_STEP = 0.05  # The chance of a heating jump in one step.
 _MOST_HEAT_STEPS = 5000
-
-
-class Unknown(LabError):
-    """The model does not cover what was done to the ion."""
-
-    def __init__(self, reason: str) -> None:
-        super().__init__(f"The virtual ion cannot tell its state: {reason}.")
-        self.reason = reason
 
 
 class _Piece(NamedTuple):

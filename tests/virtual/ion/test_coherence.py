@@ -12,6 +12,7 @@ from scipy.special import j0
 
 import sim
 from sbc_lab.errors import LabError
+from sbc_lab.virtual.ion import ion
 from sbc_lab.virtual.ion.optics import Tone
 
 ON = Tone(0.0, 1.0, True)
@@ -115,7 +116,7 @@ def test_a_minute_of_waiting_heats_past_any_cut_off(table):
     expected = sim.thermal(6000, len(n)) @ np.sin(np.pi * rabi * 10e-6) ** 2
     lab.expect(expected, (60, {}), (10e-6, {"_729": lab.tone_729(lab.truth.line_cooling, 50e3)}))
     cooling = {"_729": lab.tone_729(lab.truth.line_cooling - 20e6, 50e3), "_854": lab.tone_854()}
-    with pytest.raises(LabError, match="more Fock states than it can follow"):
+    with pytest.raises(LabError, match="more than 8192 Fock states"):
         lab.excitation((60, {}), (1e-3, cooling), shots=1)
 
 
@@ -200,3 +201,25 @@ def test_what_the_ion_cannot_follow_it_refuses(table):
     lab = table(heating_rate=1e4)
     with pytest.raises(LabError, match="sidebands beyond order 12"):
         lab.excitation((1, {}), (1e-5, {"_729": lab.tone_729(-5e6, 5e4)}), shots=1)
+
+
+def test_a_train_whose_quench_fails_is_followed_as_populations_with_a_warning(table, caplog):
+    ion._warn_of_a_weak_quench.cache_clear()
+    lab = table(**STILL)
+    pulse, wait, _ = ramsey(lab, 2e-6)
+    assert lab.excitation(*[pulse, wait] * 6, shots=20) == 1
+    assert not caplog.records
+    weak = ramsey(lab, 2e-6, _854=lab.tone_854(1e3))[1]
+    assert lab.excitation(*[pulse, weak] * 6, shots=400) == pytest.approx(0.5, abs=0.1)
+    assert "hardly quenches" in caplog.text
+
+
+def test_a_seed_repeats_the_shots_although_their_solves_are_shared(table):
+    def shots():
+        lab = table(rabi_noise=0.03)
+        pulse = (8e-6, {"_729": lab.tone_729(lab.truth.line_cooling, 70e3)})
+        return [lab.excitation(pulse, shots=1) for _ in range(40)]
+
+    first = shots()
+    assert first == shots()
+    assert 10 < sum(first) < 35

@@ -225,3 +225,26 @@ def test_the_clock_the_eom_and_the_lock_carry_over_to_the_next_process(session, 
     assert second.bench.drive().eom.frequency == pytest.approx(230e6)
     assert not second.bench.locked()
     assert 2e9 < first.lanes.wall < second.lanes.wall
+
+
+def test_a_lock_that_drops_between_two_like_shots_is_seen_at_once(session, shoot):
+    lab = session({"virtual.lose_lock_at": ["2 s"], "virtual.relock_time": "20 ms"})
+    with pytest.raises(LockLost):
+        shoot(lab, Shot(probe=Probe()), 2000)
+    assert 2e9 < lab.last.crate.bench.time < 2.1e9
+
+
+def test_a_status_input_sees_the_eom_go_off(session, play):
+    seen = []
+
+    def look(self):
+        self.core.reset()
+        for _ in range(2):
+            self.lock_854.sample_input()
+            delay(1 * ms)
+            seen.append(self.lock_854.sample_get())
+            self.dds_eom.sw.off()
+            delay(1 * ms)
+
+    play(session(), look)
+    assert seen == [1, 0]
