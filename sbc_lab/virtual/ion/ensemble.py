@@ -359,10 +359,15 @@ class Solver:
             if weak < _CLOSE * min(gap**2 for gap in gaps):
                 ion.owed[mode] += share * weak / gaps[1] ** 2
                 continue
-            own, chances = self._own_strength(ion, beam, beam.detuning)[0], []
+            # The driven sideband splits the ground state, and so the spectator's lines, in two.
+            split = self._own_strength(ion, beam, beam.detuning)[0] ** 0.5 * np.array(
+                [[-0.5], [0.5]]
+            )
+            chances = []
             for strength, gap in zip(self._side_strengths(ion, beam, mode), gaps, strict=True):
-                total = strength + own + gap**2 + 1
-                chances.append(share * strength / total * np.sin(np.pi * total**0.5 * time) ** 2)
+                total = strength + (gap + split) ** 2 + 1
+                flops = strength / total * np.sin(np.pi * total**0.5 * time) ** 2
+                chances.append(share * flops.mean(axis=0))
             ion.spectators[mode] = _hop(motion, chances[0], chances[1])
             taken += float(motion @ (chances[0] + chances[1]))
         if taken:

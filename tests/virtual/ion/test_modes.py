@@ -95,6 +95,7 @@ CLOSE |= {"doppler_nbar_x": 5, "angle_729": 45, "angle_729_x": 45}
 CASES = {
     "steady pair": (PAIR, [sim.Continuous(1, 1e-3, 1e6, mode=m) for m in ("axial", "stretch")]),
     "pulsed pair": (PAIR, [sim.Pulsed(1, 40, 25e-6, mode=m) for m in ("axial", "stretch")]),
+    "close modes, pulsed": (CLOSE, [sim.Pulsed(1, 40, 40e-6)]),
     "close modes": (CLOSE, [sim.Continuous(1, 1e-3, 1.2e6)]),
 }
 
