@@ -145,12 +145,12 @@ def width() -> int:
 
 
 def wrap(text: str, indent: str = "  ") -> str:
-    """`text` with its long lines folded between words. A path is never broken."""
+    """`text` with its long lines folded between words. A path stays whole, beside its label."""
     return "\n".join(
         textwrap.fill(
             line, width(), subsequent_indent=indent, break_long_words=False, break_on_hyphens=False
         )
-        if len(line) > width()
+        if len(line) > width() and len(line.split()) > 2
         else line
         for line in text.split("\n")
     )

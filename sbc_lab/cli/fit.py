@@ -165,7 +165,7 @@ def command(
     else:
         for result in results:
             _print(*result)
-        typer.echo(f"Plot: {plot}")
+        common.echo(f"Plot: {plot}")
     if not results[-1][1].determined:
         raise LabError(results[-1][1].verdict)
 

@@ -51,7 +51,7 @@ def command(
         common.print_json({"name": name, "records": list(map(dict, records)), "plot": plot})
     elif records:
         _print(records[-(last or _TABLE_ROWS) :], len(records))
-        typer.echo(f"Plot: {plot}")
+        common.echo(f"Plot: {plot}")
     else:
         common.echo(f"{name} has no record yet. `sbc-lab status` says what to run.")
 

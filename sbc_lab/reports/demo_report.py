@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -16,6 +16,9 @@ from sbc_lab.reports.html import Picture, Report, Section, Table
 from sbc_lab.units import show, show_with_error
 
 Signals = Mapping[str, Sequence[tuple[int, float]]]
+Array = NDArray[np.float64]
+LASER_729 = "729 RF switch"
+"""The row of the timing diagram that every lab has."""
 
 
 @dataclass(frozen=True)
@@ -35,20 +38,41 @@ class Points:
 
 
 @dataclass(frozen=True)
+class Curve:
+    """A mode's predicted P0 against the cooling time, and perhaps its sideband-ratio n̄."""
+
+    times: Array
+    ground: Sequence[float]
+    ratio: Points | None = None
+
+
+@dataclass(frozen=True)
+class Cooled:
+    """One mode after cooling. `populations` are predicted; they and the true are at the probe."""
+
+    populations: Array
+    true_populations: Array
+    nbar: float
+    predicted_ratio: float
+    ratio: tuple[float, float]
+
+
+@dataclass(frozen=True)
 class Method:
-    """One way to cool. `populations` are predicted, and like the true ones hold at the probe."""
+    """One way to cool. `ground` is the axial mode's measured P0; the mappings go by mode."""
 
     title: str
     schedule: tuple[sim.Stage, ...]
     elapsed_time: float
-    result: sim.Result
-    populations: NDArray[np.float64]
-    true_populations: NDArray[np.float64]
+    modes: Mapping[str, Cooled]
     ground: tuple[float, float]
-    predicted_ratio: float
-    ratio: tuple[float, float]
-    spectra: Mapping[str, Points]
-    curve: Points
+    spectra: Mapping[str, Mapping[str, Points]]
+    curves: Mapping[str, Curve]
+
+    @property
+    def all_ground(self) -> float:
+        """The predicted chance that every cooled mode is in its ground state."""
+        return math.prod(float(mode.populations[0]) for mode in self.modes.values())
 
 
 @dataclass(frozen=True)
@@ -61,57 +85,89 @@ class Demo:
     shot_title: str
     shot: Signals
 
+    @property
+    def modes(self) -> list[str]:
+        return list(self.methods[0].modes)
+
+
+_RATIO = (
+    "The ratio n̄ is red / (blue − red) at the two sideband frequencies. It misses the hot tail "
+    "that the true n̄ contains."
+)
+
 
 def _measured(value: float, error: float) -> str:
     return f"{value:.3f} ± {error:.3f}" if math.isfinite(value) else "not determined"
 
 
-def comparison(demo: Demo) -> Table:
-    """Predicted beside measured."""
-    header = (
-        *("Method", "Elapsed", "P0 predicted", "P0 measured", "P0 true"),
-        *("Ratio n̄ predicted", "Ratio n̄ measured", "True n̄ predicted"),
-    )
-    rows = [
-        (
+def comparison(demo: Demo) -> list[Table]:
+    """Predicted beside measured: the ground state's population, then each mode's n̄."""
+    several = len(demo.modes) > 1
+    best = int(np.argmax([method.all_ground for method in demo.methods]))
+    header = ["Method", "Elapsed", "P0 predicted", "P0 measured", "P0 true"]
+    grounds = [
+        [
             method.title,
             show(method.elapsed_time, "s", 3),
-            f"{method.populations[0]:.4f}",
+            f"{method.modes[sim.AXIAL].populations[0]:.4f}",
             _measured(*method.ground),
-            f"{method.true_populations[0]:.4f}",
-            f"{method.predicted_ratio:.3f}",
-            _measured(*method.ratio),
-            f"{method.result.nbar:.3f}",
-        )
+            f"{method.modes[sim.AXIAL].true_populations[0]:.4f}",
+            *[f"{method.all_ground:.4f}"] * several,
+        ]
         for method in demo.methods
     ]
     caption = (
-        "P0 is at the probe, after the shutter has closed: measured from a time-averaged red flop, "
-        "which misses the few ions trapped where that sideband vanishes, and true as only a "
-        "virtual ion can tell. The ratio n̄ is red / (blue − red) at the two "
-        "sideband frequencies. It misses the hot tail that the true n̄ contains."
+        "P0 is the ground state's population at the probe. It is measured from a time-averaged red "
+        "flop, which misses the few ions trapped where that sideband vanishes, and true as only a "
+        "virtual ion can tell."
     )
-    best = int(np.argmax([method.populations[0] for method in demo.methods]))
-    return Table(header, rows, caption, best)
+    if several:
+        header.append("All modes, predicted")
+        caption += " The last column is for all modes at once, and the others for the axial one."
+    tables = [Table(header, grounds, caption, best)]
+    for name in demo.modes:
+        rows = [
+            (m.title, f"{one.predicted_ratio:.3f}", _measured(*one.ratio), f"{one.nbar:.3f}")
+            for m in demo.methods
+            for one in [m.modes[name]]
+        ]
+        first = f"Mode {name}" if several else "Method"
+        columns = (first, "Ratio n̄ predicted", "Ratio n̄ measured", "True n̄ predicted")
+        tables.append(Table(columns, rows, _RATIO if name == demo.modes[-1] else "", best))
+    return tables
 
 
-def _describe(stage: sim.Stage) -> str:
+def gain(demo: Demo) -> str:
+    """What the last method gains over the first."""
+    first, last = demo.methods[0], demo.methods[-1]
+    return (
+        f"The ion is predicted to be outside its ground state in {1 - last.all_ground:.1%} of the "
+        f"shots with “{last.title}”, and in {1 - first.all_ground:.1%} with “{first.title}”."
+    )
+
+
+def _describe(stage: sim.Stage, several: bool) -> str:
     if isinstance(stage, sim.Continuous):
         how = f"{show(stage.duration, 's', 3)} at {show(stage.rabi_854, 'Hz', 2)}"
     elif len(set(stage.times)) == 1:
         how = f"{len(stage.times)} × {show(stage.times[0], 's', 3)}"
     else:
         how = f"{len(stage.times)} free pulses in {show(stage.duration, 's', 3)}"
-    return f"order {stage.order}: {how}"
+    return f"{f'{stage.mode}, ' * several}order {stage.order}: {how}"
 
 
 def _spectra(demo: Demo) -> Figure:
     figure = new_figure(9, 2.8)
-    panels = figure.subplots(1, len(demo.methods), sharey=True, squeeze=False)[0]
-    for axes, method in zip(panels, demo.methods, strict=True):
-        method.spectra["blue"].draw(axes, BLUE, 1e3, "blue")
-        method.spectra["red"].draw(axes, RED, 1e3, "red")
-        axes.set_title(method.title, fontsize="small")
+    shown = [
+        (f"Mode {name}" if len(demo.modes) > 1 else method.title, spectra)
+        for method in demo.methods
+        for name, spectra in method.spectra.items()
+    ]
+    panels = figure.subplots(1, len(shown), sharey=True, squeeze=False)[0]
+    for axes, (title, spectra) in zip(panels, shown, strict=True):
+        spectra["blue"].draw(axes, BLUE, 1e3, "blue")
+        spectra["red"].draw(axes, RED, 1e3, "red")
+        axes.set_title(title, fontsize="small")
     panels[0].set_ylabel("Excitation")
     panels[0].legend(fontsize="x-small", handlelength=1)
     figure.supxlabel("Detuning from the sideband (kHz)", fontsize="medium")
@@ -122,60 +178,62 @@ def _curves(demo: Demo) -> Figure:
     figure = new_figure(9, 3.8)
     ratio, ground = figure.subplots(1, 2)
     for index, method in enumerate(demo.methods):
-        method.curve.draw(ratio, f"C{index}", 1e-3)
-        left = [1 - result.ground for result in method.result.history]
-        ground.plot(np.asarray(method.curve.line_x) * 1e3, left, f"C{index}", label=method.title)
-    ratio.set(xlabel="Cooling time (ms)", ylabel="Sideband-ratio n̄", yscale="log", ylim=(2e-3, 30))
+        curve = method.curves[sim.AXIAL]
+        assert curve.ratio
+        curve.ratio.draw(ratio, f"C{index}", 1e-3)
+        left = 1 - np.array(curve.ground)
+        ground.plot(curve.times * 1e3, left, f"C{index}.-", lw=1, label=method.title)
+    ratio.set(xlabel="Cooling time (ms)", ylabel="Sideband-ratio n̄", yscale="log", ylim=(2e-3, 10))
     ground.set(xlabel="Cooling time (ms)", ylabel="1 − P0, predicted", yscale="log")
     ground.legend(fontsize="small")
     return figure
 
 
-def _populations(demo: Demo) -> Figure:
-    figure = new_figure(9, 3.8)
+def _along_the_way(demo: Demo) -> Figure:
+    figure = new_figure(9, 3.2)
+    panels = figure.subplots(1, len(demo.methods), sharey=True)
+    for axes, method in zip(panels, demo.methods, strict=True):
+        for name, curve in method.curves.items():
+            axes.plot(curve.times * 1e3, 1 - np.array(curve.ground), label=name)
+        axes.set(xlabel="Time (ms)", yscale="log")
+        axes.set_title(method.title, fontsize="small")
+    panels[0].set_ylabel("1 − P0, predicted")
+    panels[-1].legend(fontsize="small")
+    return figure
+
+
+def _populations(demo: Demo, name: str) -> Figure:
+    figure = new_figure(9, 3.8 if len(demo.modes) == 1 else 2.8)
     axes = figure.subplots()
-    size = min(len(method.true_populations) for method in demo.methods)
-    levels = np.arange(size)
-    axes.plot(levels, sim.thermal(demo.apparatus.initial_nbar, size), "k:", label="Doppler cooled")
+    size = max(len(method.modes[name].populations) for method in demo.methods)
+    start = sim.thermal(demo.apparatus.modes[name].initial_nbar, size)
+    axes.plot(start, "k:", label="Doppler cooled")
     for index, method in enumerate(demo.methods):
-        axes.plot(method.populations, f"C{index}", lw=1, label=method.title)
-        axes.plot(levels[:12], method.true_populations[:12], f"C{index}o", ms=3)
+        axes.plot(method.modes[name].populations, f"C{index}", lw=1, label=method.title)
+        axes.plot(method.modes[name].true_populations[:12], f"C{index}o", ms=3)
     axes.set_xscale("symlog", linthresh=10)
     ticks = [n for n in (0, 1, 2, 5, 10, 20, 50, 100, 200, 500, 1000) if n < size]
     axes.set_xticks(ticks, list(map(str, ticks)))
-    axes.set(xlabel="Fock state n", ylabel="Population", yscale="log")
+    axes.set(xlabel=f"Fock state n of the mode {name}", ylabel="Population", yscale="log")
     axes.set(xlim=(-0.3, size), ylim=(1e-8, 2))
     axes.legend(fontsize="small", loc="upper left", bbox_to_anchor=(1, 1))
     return figure
 
 
-_ROWS = {
-    "ttl_397": "397",
-    "ttl_866": "866",
-    "shutter_854": "854 shutter",
-    "dds_854.sw": "854 RF switch",
-    "amplifier_gate": "Amplifier gate",
-    "dds_729.sw": "729 RF switch",
-    "dds_729.level": "729 RF level",
-    "dds_729.frequency": "729 frequency",
-    "pmt": "PMT gate",
-}
-
-
 def _timing(shot: Signals) -> Figure:
-    figure = new_figure(9, 4.2)
+    figure = new_figure(9, 0.6 + 0.4 * len(shot))
     whole, detail = figure.subplots(1, 2, sharey=True, width_ratios=[3, 1])
-    end = shot["pmt"][-1][0] * 1e-6
-    for row, key in enumerate(reversed(_ROWS)):
-        times, values = np.array([*shot[key], (end * 1.02e6, shot[key][-1][1])], dtype=float).T
-        low = values[values > 0].min() if key.endswith("frequency") else 0.0
+    end = max(history[-1][0] for history in shot.values() if history) * 1e-6
+    for row, (label, history) in enumerate(reversed(list(shot.items()))):
+        times, values = np.array([*history, (end * 1.02e6, history[-1][1])], dtype=float).T
+        low = values[values > 0].min(initial=values.max()) if label.endswith("frequency") else 0.0
         heights = row + 0.7 * np.clip(values - low, 0, None) / ((values.max() - low) or 1)
         for axes in (whole, detail):
-            axes.step(times * 1e-6, heights, where="post", lw=0.6, color=f"C{row}")
-    rises = [time * 1e-6 for time, level in shot["dds_729.sw"] if level]
+            axes.step(times * 1e-6, heights, where="post", lw=0.6, color=f"C{row % 10}")
+    rises = [time * 1e-6 for time, level in shot[LASER_729] if level]
     middle = rises[len(rises) // 2]
     whole.set(xlim=(-0.02 * end, 1.02 * end), xlabel="Time (ms)")
-    whole.set_yticks(np.arange(len(_ROWS)) + 0.35, list(reversed(_ROWS.values())))
+    whole.set_yticks(np.arange(len(shot)) + 0.35, list(reversed(list(shot))))
     detail.set(xlim=(middle - 0.01, middle + 0.07), xlabel="Time (ms), enlarged")
     return figure
 
@@ -186,17 +244,40 @@ def report(demo: Demo) -> Report:
         (name, show(guess, unit, 7), show_with_error(value, error, unit), show(true, unit, 7))
         for name, guess, value, error, true, unit in demo.calibrations
     ]
-    schedules = [(m.title, "; ".join(map(_describe, m.schedule))) for m in demo.methods]
+    several = len(demo.modes) > 1
+    schedules = [
+        (method.title, "; ".join(_describe(stage, several) for stage in method.schedule))
+        for method in demo.methods
+    ]
     lines = "Points are measured; lines are predicted, not fitted."
     time = show(sim.cooling_time(demo.methods[0].schedule), "s", 2)
+    modes = [(name, demo.apparatus.modes[name]) for name in demo.modes]
+    start = ", ".join(
+        f"{name} at {show(mode.frequency, 'Hz', 3)} from n̄ = {mode.initial_nbar:.1f}"
+        for name, mode in modes
+    )
+    if several:
+        how = "one mode after another, with the modes interleaved, and by the best schedule found"
+        spectra = f"After cooling by “{demo.shot_title}”; the other methods are not scanned."
+        curves = Picture(_along_the_way(demo), "Predicted while each schedule plays; not measured.")
+    else:
+        how = "by the four published methods, and by the best schedule found"
+        spectra = "After cooling."
+        curves = Picture(_curves(demo), f"Each method is optimised anew for each time. {lines}")
+    populations = [Picture(_populations(demo, name)) for name in demo.modes]
+    populations[-1] = replace(
+        populations[-1],
+        caption="Lines are predicted. Dots are the virtual ion's, which also leaks into the other "
+        "ground state and is not cooled while it is there.",
+    )
     return Report(
         "Sideband cooling on the virtual lab",
-        f"A virtual ⁴⁰Ca⁺ ion in a {show(demo.apparatus.mode_frequency, 'Hz', 3)} mode was cooled "
-        f"from n̄ = {demo.apparatus.initial_nbar:.1f} for {time} by the four published methods, and "
-        "by the best schedule found. Every measured number comes from photon counts, through the "
+        f"A virtual ⁴⁰Ca⁺ ion was cooled for {time}: {how}. Its mode{'s' * several}: {start}. "
+        "Every measured number comes from photon counts, through the "
         "same ARTIQ experiments that a real lab runs. No physical ion was involved.",
         [
-            Section("Results", [comparison(demo), Table(("Method", "Schedule"), schedules)]),
+            Section("Results", [gain(demo), *comparison(demo)]),
+            Section("Schedules", [Table(("Method", "Stages"), schedules)]),
             Section(
                 "Calibration",
                 [
@@ -205,21 +286,9 @@ def report(demo: Demo) -> Report:
                     Table(("Name", "First guess", "Calibrated", "True"), calibrations),
                 ],
             ),
-            Section("Sideband spectra", [Picture(_spectra(demo), f"After cooling. {lines}")]),
-            Section(
-                "Cooling curves",
-                [Picture(_curves(demo), f"Each schedule, cut short at each time. {lines}")],
-            ),
-            Section(
-                "Fock populations",
-                [
-                    Picture(
-                        _populations(demo),
-                        "Lines are predicted. Dots are the virtual ion's, which also leaks into "
-                        "the other ground state and is not cooled while it is there.",
-                    )
-                ],
-            ),
+            Section("Sideband spectra", [Picture(_spectra(demo), f"{spectra} {lines}")]),
+            Section("Cooling curves", [curves]),
+            Section("Fock populations", populations),
             Section(
                 "One shot",
                 [

@@ -15,7 +15,10 @@ from sbc_lab.files import write_text
 
 @dataclass(frozen=True)
 class Table:
-    """Rows of cells, already formatted. The row at index `highlight` is set in bold."""
+    """Rows of cells, already formatted. The row at index `highlight` is set in bold.
+
+    A cell stays on one line, unless it is as long as a sentence.
+    """
 
     header: Sequence[str]
     rows: Sequence[Sequence[object]]
