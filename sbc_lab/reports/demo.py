@@ -26,8 +26,8 @@ PUBLISHED = {
     "Continuous, orders 2 and 1": Recipe("continuous", (2, 1)),
 }
 BEST = "Best found"
-_BEST_EFFORT, _CURVE_EFFORT = 0.3, 0.1
-_CURVE_POINTS = 5
+_BEST_EFFORT, _CURVE_EFFORT = 0.3, 0.05
+_CURVE_POINTS = 4
 _DRAWN = "Pulsed, orders 2 and 1"
 _LEAD_IN = 1_000_000  # The nanoseconds drawn before the 729 first comes on, without a shutter.
 # The rows of the timing diagram, by their keys in [wiring].
@@ -199,7 +199,7 @@ class _Trial:
     def spectra(self, mode: str) -> dict[str, Points]:
         span = 3 / sim.probe_time(self.lab.apparatus.alone(mode))
         found = self.run("SidebandThermometry", mode=mode, span=span, points=17, shots=60)
-        detunings = np.linspace(-span / 2, span / 2, 61)
+        detunings = np.linspace(-span / 2, span / 2, 41)
 
         def line(order: int) -> list[float]:
             probes = (Probe(order, detuning, mode=mode) for detuning in detunings)

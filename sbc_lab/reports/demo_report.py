@@ -183,7 +183,7 @@ def _curves(demo: Demo) -> Figure:
         curve.ratio.draw(ratio, f"C{index}", 1e-3)
         left = 1 - np.array(curve.ground)
         ground.plot(curve.times * 1e3, left, f"C{index}.-", lw=1, label=method.title)
-    ratio.set(xlabel="Cooling time (ms)", ylabel="Sideband-ratio n̄", yscale="log", ylim=(2e-3, 10))
+    ratio.set(xlabel="Cooling time (ms)", ylabel="Sideband-ratio n̄", yscale="log", ylim=(2e-3, 3))
     ground.set(xlabel="Cooling time (ms)", ylabel="1 − P0, predicted", yscale="log")
     ground.legend(fontsize="small")
     return figure
