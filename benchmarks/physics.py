@@ -1,27 +1,63 @@
 """Time the physics beside its peers, and print Markdown tables: ``python -m benchmarks.physics``.
 
-Times are CPU time on one thread. The whole run takes about two minutes.
+Times are CPU time on one thread. The whole run takes about four minutes.
 """
 
+import argparse
 import math
 import platform
+import subprocess
+import sys
 import tracemalloc
-import warnings
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from functools import partial
 from importlib.metadata import version
 from itertools import count
+from pathlib import Path
 
 import numpy as np
 
 import sim
-from benchmarks.physics_peers import finite_differences, mesolve, timed
+from benchmarks.physics_peers import (
+    Array,
+    Timed,
+    banded,
+    finite_differences,
+    mesolve_eliminated,
+    reachable,
+    timed,
+)
 from sim.threads import one_thread
 
 TRAP = sim.Apparatus()
 HOT = sim.Apparatus(initial_nbar=300)
 RASMUSSON = sim.Apparatus(initial_nbar=9.8, rabi_729=100e3, angle_729=25.176)
 STAGE = sim.Continuous(1, 3e-3, 0.9e6)
+PAIR = sim.Apparatus(
+    376.3e3,
+    30,
+    rabi_729=80e3,
+    participation=0.583,
+    other_modes=(sim.Mode("stretch", 670e3, 17, participation=0.812),),
+)
+RADIAL = sim.Mode("x", 2.6e6, 5, 200, 60, 60), sim.Mode("y", 2.9e6, 4.5, 200, 60, 60)
+SURFACE = sim.Apparatus(1.1e6, 11, 200, 150e3, angle_729=45, other_modes=RADIAL)
+
+_ONE_MODE = """
+import time, sim
+trap = sim.Apparatus()
+steady = lambda i: sim.Continuous(1, 3e-3, 9e5 + i)
+for make in (steady, lambda i: sim.Pulsed(1, 131, 22.9e-6, None, i)):
+    ground, start = sim.simulate(trap, [make(0)]).ground, time.process_time()
+    for i in range(1, 41):
+        sim.simulate(trap, [make(i)])
+    print((time.process_time() - start) / 40, ground)
+sim.optimize_pulsed(trap, time=1e-4)  # loads SciPy
+start = time.process_time()
+best = sim.optimize_best(trap, time=3e-3)
+print(time.process_time() - start, 1 - best.result.ground)
+"""
 
 Rows = Iterator[tuple[str, ...]]
 
@@ -42,22 +78,130 @@ def solve_time(model: str, size: int | None = None, apparatus: sim.Apparatus = T
 
 
 def solvers() -> Rows:
-    """A 3 ms continuous stage."""
-    yield "model", "Fock states", "fast", "mesolve, scaled", "ratio", "largest difference"
-    ideal = mesolve(STAGE, "ideal", 200, 2e-6)
-    complete = mesolve(STAGE, "realistic", 40, 2e-6)
-    for model, size, peer, bound in (
-        ("ideal", 200, ideal, False),
-        ("ideal", None, ideal, True),
-        ("realistic", 40, complete, False),
-        ("realistic", 200, ideal, True),
-        ("realistic", None, ideal, True),
+    """A 3 ms continuous stage on 200 Fock states, every method run in full."""
+    yield "model", "method", "set-up", "solve", "solve over ours", "largest difference"
+    size = 200
+    start = sim.thermal(TRAP.initial_nbar, size) / sim.thermal(TRAP.initial_nbar, size).sum()
+    own = {model: solve_time(model, size) for model in ("ideal", "realistic")}
+
+    def row(model: str, method: str, setup: float | None, run: Timed[Array]) -> tuple[str, ...]:
+        ours = sim.simulate(TRAP, [STAGE], model, size=size).populations
+        ratio = f"{float(f'{run.seconds / own[model]:.2g}'):,.0f}"
+        times = "" if setup is None else show(setup), show(run.seconds)
+        return f"`{model}`", method, *times, ratio, f"{np.abs(run.value - ours).max():.0e}"
+
+    yield "`ideal`", "`sim.simulate`", "", show(own["ideal"]), "1", ""
+    yield row(
+        "ideal",
+        "`mesolve`, P3/2 eliminated",
+        None,
+        timed(partial(mesolve_eliminated, TRAP, STAGE, start)),
+    )
+    cut = timed(partial(reachable, TRAP, STAGE, start))
+    for method, solve in (
+        ("reachable elements, BDF", partial(cut.value.bdf, 1e-6)),
+        ("reachable elements, 100 implicit steps", partial(cut.value.stepped, 100)),
     ):
-        own, more = solve_time(model, size), "> " * bound
-        states = len(sim.simulate(TRAP, [STAGE], model, size=size).populations)
-        ratio = f"{more}{float(f'{peer.seconds / own:.2g}'):,.0f}"
-        difference = "" if bound else f"{peer.value:.0e}"
-        yield f"`{model}`", str(states), show(own), more + show(peer.seconds), ratio, difference
+        yield row("ideal", method, cut.seconds, timed(solve, 0.5))
+    yield "`realistic`", "`sim.simulate`", "", show(own["realistic"]), "1", ""
+    for width in (0, 2):
+        cut = timed(partial(banded, TRAP, STAGE, start, width))
+        method = f"coherences that turn at up to {width}ω, 50 implicit steps"
+        yield row("realistic", method, cut.seconds, timed(partial(cut.value.stepped, 50), 0.5))
+
+
+def modes() -> Rows:
+    """Hot modes of one ion. Each gets 30 pulses of 30 µs, or 0.5 ms of continuous cooling."""
+    kinds = [
+        (model, method) for model in ("ideal", "realistic") for method in ("pulsed", "continuous")
+    ]
+    yield "modes", *(f"`{model}`, {method}" for model, method in kinds), "peak memory"
+    frequencies = (1.12e6, 1.32e6, 1.75e6, 2.2e6, 2.6e6)
+    others = [sim.Mode(f"m{i}", f, 11, 11.4, 60, 60) for i, f in enumerate(frequencies)]
+
+    def play(ion: sim.Apparatus, model: str, method: str, step: int) -> sim.Result:
+        """Each `step` has another detuning, so that none reuses a stage."""
+        first: sim.Stage = sim.Pulsed(1, 30, 30e-6, detuning_729=step)
+        if method == "continuous":
+            first = sim.Continuous(1, 5e-4, 0.9e6, detuning_729=step)
+        return sim.simulate(ion, [replace(first, mode=name) for name in ion.modes], model)
+
+    for number in range(sim.MAX_MODES):
+        ion = sim.Apparatus(rabi_729=1e5, angle_729=45, other_modes=tuple(others[:number]))
+        tracemalloc.start()
+        for kind in kinds:
+            play(ion, *kind, 0)
+        peak = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+        times = [timed(partial(play, ion, *kind, 1)).seconds for kind in kinds]
+        yield str(number + 1), *map(show, times), f"{peak / 1e6:.0f} MB"
+
+
+def in_turn(ion: sim.Apparatus, time: float, model: str) -> float:
+    """`all_ground` after each mode's own best schedule, one mode after another.
+
+    Each search knows how hot the spectators are by then. A mode's time goes as √n̄/η, which is how
+    long it needs. The better of the two directions through the modes counts.
+    """
+    needs = {
+        name: math.sqrt(m.initial_nbar) / ion.alone(name).eta_729 for name, m in ion.modes.items()
+    }
+    found = []
+    for turn in (list(needs), list(needs)[::-1]):
+        stages: list[sim.Stage] = []
+        for name in turn:
+            before = sim.simulate(ion, stages, model, tolerance=1e-5).modes
+            stages += sim.optimize_best(
+                ion,
+                time=time * needs[name] / sum(needs.values()),
+                model=model,
+                effort=0.3,
+                initial={key: mode.populations for key, mode in before.items()},
+                modes=[name],
+            ).stages
+        found.append(sim.simulate(ion, stages, model).all_ground)
+    return max(found)
+
+
+def sequences() -> Rows:
+    """The optimisers on several modes."""
+    yield "ion", "search", "time", "1 − `all_ground`", "stages"
+    for name, ion, time, model in (
+        ("pair, 4 ms, `ideal`", PAIR, 4e-3, "ideal"),
+        ("surface trap, 3 ms, `realistic`", SURFACE, 3e-3, "realistic"),
+    ):
+        yield name, "`best`, one mode after another", "", f"{1 - in_turn(ion, time, model):.2g}", ""
+        for method, optimize in (
+            ("continuous", partial(sim.optimize_continuous, orders=(2, 1))),
+            ("pulsed", partial(sim.optimize_pulsed, orders=(2, 1))),
+            ("free pulses", partial(sim.optimize_pulsed, orders=(2, 1), free=True)),
+            ("`best`", sim.optimize_best),
+        ):
+            run = timed(partial(optimize, ion, time=time, model=model))
+            loss = f"{1 - run.value.result.all_ground:.2g}"
+            yield "", method, show(run.seconds), loss, str(len(run.value.stages))
+
+
+def against(other: Path) -> Rows:
+    """This tree and another, such as a release, each in a new process."""
+    yield "tree", "continuous stage", "131 pulses", "their P0", "`optimize_best`, 3 ms", "1 − P0"
+    for name, folder in (("this one", Path(__file__).parent.parent), ("the other", other)):
+        ran = subprocess.run(
+            [sys.executable, "-c", _ONE_MODE],
+            cwd=folder,
+            capture_output=True,
+            text=True,
+            check=True,
+        )
+        stage, first, pulses, second, best, loss = map(float, ran.stdout.split())
+        yield (
+            name,
+            show(stage),
+            show(pulses),
+            f"{first:.9f}, {second:.9f}",
+            show(best),
+            f"{loss:.3g}",
+        )
 
 
 def searches() -> Rows:
@@ -141,17 +285,25 @@ def print_table(title: str, rows: Iterable[tuple[str, ...]]) -> None:
             print("|---" * len(row) + "|")
 
 
+# Growth comes before the searches, which would leave the hot ion's matrices in the caches.
+TABLES = {
+    table.__name__: table for table in (solvers, growth, modes, searches, contests, sequences)
+}
+
+
 @one_thread
 def main() -> None:
-    """Run everything, with the peers on one thread too."""
+    """Run the tables that are asked for, with the peers on one thread too."""
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", nargs="*", choices=TABLES, default=list(TABLES), help="tables")
+    parser.add_argument("--against", type=Path, help="another checkout to compare with")
+    asked = parser.parse_args()
     libraries = ", ".join(f"{name} {version(name)}" for name in ("numpy", "scipy", "qutip"))
     print(f"{platform.platform()}, Python {platform.python_version()}, {libraries}")
-    warnings.filterwarnings("ignore", "QuTiP will need")
-    print_table("Solvers", solvers())
-    # Before the searches, which would leave the hot ion's matrices in the caches.
-    print_table("Growth with temperature", growth())
-    print_table("Searches", searches())
-    print_table("The best schedules", contests())
+    if asked.against:
+        print_table("against", against(asked.against))
+    for name in asked.only:
+        print_table(name, TABLES[name]())
 
 
 if __name__ == "__main__":

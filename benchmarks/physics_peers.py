@@ -1,17 +1,26 @@
-"""What the physics is timed against: QuTiP's `mesolve`, and finite-difference pulse times."""
+"""What the physics is timed against: the best that a skilled user would do with QuTiP and SciPy."""
 
+import math
 import time
 from collections.abc import Callable
-from dataclasses import dataclass, replace
-from typing import Generic, TypeVar
+from dataclasses import dataclass
+from typing import Any, Generic, TypeVar
 
 import numpy as np
+import qutip
 from numpy.typing import NDArray
+from scipy import sparse
+from scipy.integrate import solve_ivp
 from scipy.optimize import minimize
+from scipy.sparse.csgraph import breadth_first_order
+from scipy.sparse.linalg import splu
 
 import sim
+from sim.ion.atom import GAMMA_10, GAMMA_20, GAMMA_21, WAVELENGTH_393, WAVELENGTH_854, saturation
+from sim.solvers.motion import emission_pattern
 
 T = TypeVar("T")
+Array = NDArray[Any]
 
 
 @dataclass(frozen=True)
@@ -31,20 +40,130 @@ def timed(call: Callable[[], T], at_least: float = 0.0) -> Timed[T]:
             return Timed(value, spent / calls)
 
 
-def mesolve(stage: sim.Continuous, model: str, size: int, span: float) -> Timed[float]:
-    """`mesolve`'s time for `stage`, scaled from `span`, and its distance from the fast engine.
+def _jump(levels: int, to: int, source: int, motion: Array) -> Any:
+    """|to⟩⟨source| on the ion's levels, times `motion`."""
+    return qutip.tensor(qutip.projection(levels, to, source), qutip.Qobj(motion)).to("csr")
 
-    The time is the slope between a short run and one of `span`, so that building the Liouvillian
-    is not scaled up too.
+
+def _red(apparatus: sim.Apparatus, order: int, size: int) -> Array:
+    elements = sim.coupling(apparatus.eta_729, -order, size)[order:]
+    return math.pi * apparatus.rabi_729 * np.diag(elements, order)
+
+
+def mesolve_eliminated(apparatus: sim.Apparatus, stage: sim.Continuous, start: Array) -> Array:
+    """An `ideal` stage by `mesolve`, with P3/2 eliminated so that the equation is not stiff."""
+    size, share = len(start), float(saturation(stage.rabi_854, 0.0))
+    up, same = _jump(2, 1, 0, _red(apparatus, stage.order, size)), np.eye(size)
+    decays = ((0, GAMMA_10 + GAMMA_20 * share), (1, GAMMA_21 * share))
+    jumps = [_jump(2, to, 1, math.sqrt(rate) * same) for to, rate in decays]
+    state, options = _jump(2, 0, 0, np.diag(start)), {"nsteps": 10**8, "atol": 1e-6, "rtol": 1e-4}
+    end = qutip.mesolve(up + up.dag(), state, [0, stage.duration], c_ops=jumps, options=options)
+    return np.asarray(end.states[-1].diag().real.reshape(2, size).sum(axis=0))
+
+
+@dataclass(frozen=True)
+class Reduced:
+    """A Liouvillian on some elements of the density matrix, and the way in and out of those."""
+
+    matrix: Any
+    start: Array
+    populations: Callable[[Array], Array]
+    duration: float
+
+    def bdf(self, tolerance: float) -> Array:
+        """By SciPy's solver for stiff equations."""
+        found = solve_ivp(
+            lambda _, state: self.matrix @ state,
+            (0, self.duration),
+            self.start,
+            "BDF",
+            t_eval=[self.duration],
+            jac=self.matrix,
+            rtol=tolerance,
+            atol=tolerance / 100,
+        )
+        return self.populations(found.y[:, -1])
+
+    def stepped(self, steps: int) -> Array:
+        """By equal steps of Alexander's L-stable second-order rule, with one factorisation."""
+        share, state = 1 - math.sqrt(0.5), self.start
+        system = sparse.identity(len(state)) - share * self.duration / steps * self.matrix
+        solve = splu(sparse.csc_matrix(system)).solve
+        for _ in range(steps):
+            state = solve(state + (1 - share) / share * (solve(state) - state))
+        return self.populations(state)
+
+
+def reachable(apparatus: sim.Apparatus, stage: sim.Continuous, start: Array) -> Reduced:
+    """An `ideal` stage: QuTiP's three-level Liouvillian, cut to the elements that it can reach."""
+    size, same = len(start), np.eye(len(start))
+    up = _jump(3, 1, 0, _red(apparatus, stage.order, size))
+    up += _jump(3, 2, 1, math.pi * stage.rabi_854 * same)
+    decays = ((0, 1, GAMMA_10), (1, 2, GAMMA_21), (0, 2, GAMMA_20))
+    jumps = [_jump(3, to, source, math.sqrt(rate) * same) for to, source, rate in decays]
+    whole = qutip.liouvillian(up + up.dag(), jumps).to("csr").data_as("csr_matrix")
+    diagonal = np.arange(3 * size) * (3 * size + 1)
+    links = abs(whole).T
+    tops = diagonal[size - stage.order : size]
+    found = [breadth_first_order(links, top, return_predecessors=False) for top in tops]
+    kept = np.unique(np.concatenate([*found, diagonal]))
+    places, state = np.searchsorted(kept, diagonal), np.zeros(len(kept), complex)
+    state[places[:size]] = start
+    return Reduced(
+        whole[kept][:, kept].tocsc(),
+        state,
+        lambda end: end[places].real.reshape(3, size).sum(axis=0),
+        stage.duration,
+    )
+
+
+def banded(apparatus: sim.Apparatus, stage: sim.Continuous, start: Array, width: int) -> Reduced:
+    """A `realistic` stage with the 854 on resonance and P3/2 eliminated.
+
+    It can reach every element, so the cut is an approximation here: it keeps the coherences that
+    turn at up to `width` times the mode frequency. The whole Liouvillian would not fit in memory,
+    so it is built on those elements only.
     """
-    apparatus = sim.Apparatus()
-    short, long = [replace(stage, duration=span / 10)], [replace(stage, duration=span)]
-    sim.simulate(apparatus, short, model, "qutip", size=8)  # loads QuTiP
-    setup = timed(lambda: sim.simulate(apparatus, short, model, "qutip", size=size))
-    run = timed(lambda: sim.simulate(apparatus, long, model, "qutip", size=size))
-    fast = sim.simulate(apparatus, long, model, size=size)
-    distance = float(np.abs(run.value.populations - fast.populations).max())
-    return Timed(distance, (run.seconds - setup.seconds) / (0.9 * span) * stage.duration)
+    size, share = len(start), float(saturation(stage.rabi_854, 0.0))
+    position = (qutip.destroy(size) + qutip.create(size)).full()
+
+    def kick(eta: float) -> Array:
+        matrix = qutip.displace(size, 1j * eta).full()
+        return np.asarray(matrix * (abs(matrix) > 1e-3))
+
+    energies = apparatus.mode_frequency * np.arange(size)
+    detuning = stage.detuning_729 - stage.order * apparatus.mode_frequency
+    up = _jump(2, 1, 0, apparatus.rabi_729 / 2 * kick(apparatus.eta_729))
+    levels = _jump(2, 0, 0, np.diag(energies)) + _jump(2, 1, 1, np.diag(energies - detuning))
+    heat = math.sqrt(apparatus.heating_rate) * position
+    jumps = [_jump(2, 0, 0, heat) + _jump(2, 1, 1, heat)]
+    jumps.append(_jump(2, 0, 0, math.sqrt(math.tau * apparatus.linewidth_729) * np.eye(size)))
+    landing = np.zeros((size, size))
+    for u, weight in zip(*emission_pattern(3), strict=True):
+        for to, rate, wavelength in ((0, GAMMA_20, WAVELENGTH_393), (1, GAMMA_21, WAVELENGTH_854)):
+            recoil = kick(apparatus.eta_854 + u * apparatus.eta(wavelength))
+            jumps.append(_jump(2, to, 1, math.sqrt(rate * share * weight) * recoil))
+            landing += weight * abs(recoil) ** 2 * (to == 0)
+    damped = math.tau * (levels + up + up.dag()) - 0.5j * sum(j.dag() * j for j in jumps)
+
+    rungs = np.concatenate([np.arange(size), np.arange(size) + stage.order])
+    left, right = np.nonzero(abs(rungs[:, None] - rungs) <= width)
+
+    def sandwich(a: Any, b: Any) -> Any:
+        """ρ → a·ρ·b† on the kept elements."""
+        a, b = (operator.to("csr").data_as("csr_matrix") for operator in (a, b))
+        return a[left][:, left].multiply(b[right][:, right].conj())
+
+    one = qutip.qeye_like(damped)
+    matrix = sandwich(-1j * damped, one) + sandwich(one, -1j * damped)
+    matrix += sum(sandwich(jump, jump) for jump in jumps)
+    places, state = np.flatnonzero(left == right), np.zeros(len(left), complex)
+    state[places[:size]] = start
+
+    def populations(end: Array) -> Array:
+        return np.asarray(end[places[:size]].real + landing @ end[places[size:]].real)
+
+    return Reduced(matrix.tocsc(), state, populations, stage.duration)
 
 
 def finite_differences(apparatus: sim.Apparatus, pulses: int) -> float:

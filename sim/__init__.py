@@ -1,4 +1,9 @@
-"""The physics of sideband cooling a 40Ca+ ion. Frequencies are in Hz and times in seconds."""
+"""The physics of sideband cooling a 40Ca+ ion. It needs neither ARTIQ nor a lab folder.
+
+Describe the ion and its lasers with an `Apparatus`, and a schedule as a sequence of `Pulsed` and
+`Continuous` stages. `simulate` predicts what the schedule leaves, and the ``optimize_`` functions
+find one. Frequencies are in Hz, times in seconds and angles in degrees.
+"""
 
 import _sbc_lab_aliases
 from sim.hardware import Hardware, Uncertainty, elapsed_time

@@ -13,11 +13,20 @@ _WRITES_PER_REPUMP = 4  # the 729 and the 854 are each retuned, and then tuned b
 class Hardware:
     """The limits that an optimiser stays inside, and the overheads of playing a schedule.
 
-    Times are multiples of `resolution` and at least `min_time`. Each pulse is followed by
-    `quench_time`, each change of a DDS setting takes `write_time`, and optical pumping is
-    repeated for `repump_time` after every `repump_interval` of 729 time. `fixed_time` is what
-    any schedule costs: the final quench and pumping. `dark_time` lies between the last cooling
-    pulse and the probe; the ion only heats in it, and the optimisers' results include that.
+    Times are in seconds.
+
+    Attributes:
+        resolution: Every time in a schedule is a multiple of this.
+        min_time: The shortest pulse or stage.
+        max_pulses: The most pulses in a schedule.
+        rabi_854_range: The lowest and the highest 854 Rabi frequency, in Hz.
+        quench_time: The 854 pulse that follows each 729 pulse.
+        write_time: What one change of a DDS setting takes.
+        repump_interval: Optical pumping is repeated after this much 729 time.
+        repump_time: The length of that pumping.
+        fixed_time: What any schedule costs: the final quench and pumping.
+        dark_time: From the last cooling pulse to the probe. The ion only heats in it, and the
+            optimisers' results include that.
     """
 
     resolution: float = 8e-9
@@ -50,9 +59,14 @@ class Hardware:
 
 @dataclass(frozen=True)
 class Uncertainty:
-    """One standard deviation of each setting: calibration error and expected drift together.
+    """How far each setting may be off: one standard deviation of calibration error and drift.
 
-    The detunings are in Hz; the other three are fractions of the value.
+    Attributes:
+        rabi_729: As a fraction of the Rabi frequency.
+        detuning_729: In Hz.
+        initial_nbar: As a fraction of n̄ after Doppler cooling, for all modes alike.
+        power_854: As a fraction of the power.
+        detuning_854: In Hz.
     """
 
     rabi_729: float = 0.03

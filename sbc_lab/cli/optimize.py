@@ -77,6 +77,7 @@ def command(
     from sbc_lab.hardware.timing import overheads
     from sbc_lab.schedules import write_schedule
 
+    method, model, objective = method.lower(), model.lower(), objective.lower()
     common.one_of("METHOD", method, _METHODS)
     common.one_of("--model", model, sim.MODELS)
     common.one_of("--objective", objective, sim.OBJECTIVES)

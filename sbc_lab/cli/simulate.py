@@ -50,6 +50,7 @@ def command(
     from sbc_lab.schedules import read_schedule
     from sbc_lab.units import show
 
+    model, engine = model.lower(), engine.lower()
     common.one_of("--model", model, sim.MODELS)
     common.one_of("--engine", engine, sim.ENGINES)
     share = None

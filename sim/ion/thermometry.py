@@ -27,12 +27,17 @@ def excitation(
     detuning: ArrayLike = 0.0,
     noise: bool = True,
 ) -> Floats:
-    """The D5/2 probability after a probe on the signed sideband `order` (−1 red, +1 blue).
+    """The chance of finding the ion in D5/2 after a probe pulse, for one mode alone.
 
         P = ε + ½ Σ P(n) · Ωₙ²/(Ωₙ² + δ²) · (1 − ξ cos(√(Ωₙ² + δ²)·t))
 
-    An array of times gives a flop, and an array of detunings (Hz from the sideband) a profile.
-    `time` defaults to `probe_time`. Without `noise`, ε = 0 and ξ = 1.
+    Args:
+        apparatus: Gives the probe's Rabi frequency, η, the floor ε and the contrast ξ.
+        populations: The Fock populations P(n).
+        order: The sideband: −1 is the first red one, 0 the carrier and +1 the first blue one.
+        time: The pulse's length, by default `probe_time`. An array gives a Rabi flop.
+        detuning: From the sideband, in Hz. An array gives the line's profile.
+        noise: If false, ε = 0 and ξ = 1.
     """
     floor, contrast = (apparatus.readout_floor, apparatus.readout_contrast) if noise else (0, 1)
     times = np.asarray(probe_time(apparatus) if time is None else time, dtype=float)[..., None]

@@ -13,7 +13,7 @@ from sim.search.problem import Problem
 from sim.search.target import first_guess, shortest
 
 _SWEEPS = 6
-_MODE_SWEEPS = 8
+_MODE_SWEEPS = 5
 _ITERATIONS = 200
 
 

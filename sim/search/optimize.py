@@ -1,21 +1,4 @@
-"""Find schedules. Every search is deterministic, and stays inside the `Hardware` that it is given.
-
-The optimisers share these keywords:
-
-`time`
-    The 729 time to spend, in seconds.
-`target`
-    Instead of `time`: the P0 to reach in the shortest `elapsed_time`. If nothing does,
-    `UnreachableTarget` says what limits it.
-`objective`
-    ``ground`` maximises P0; ``nbar`` minimises the mean phonon number.
-`robust`
-    An `Uncertainty`. The objective, or the target, is then its mean over those errors.
-`initial`
-    Fock populations to start from, instead of the apparatus's thermal state.
-
-In the `realistic` model, each stage's `detuning_729` cancels the Stark shift of its lowest state.
-"""
+"""Find schedules. Every search is deterministic, and stays inside the `Hardware` it is given."""
 
 import math
 from collections.abc import Sequence
@@ -41,9 +24,12 @@ _MAX_TIME = 1.0
 
 @dataclass(frozen=True)
 class Optimum:
-    """The best `stages` found, and the `result` of simulating them on the nominal apparatus.
+    """What an optimiser found.
 
-    The result includes the heating in the hardware's `dark_time`.
+    Attributes:
+        stages: The schedule. In the ``realistic`` model, each stage's `detuning_729` cancels the
+            Stark shift of its lowest state.
+        result: What `simulate` predicts for it, with the heating in the hardware's `dark_time`.
     """
 
     stages: tuple[Stage, ...]
@@ -66,10 +52,31 @@ def optimize_pulsed(
     initial: Initial = None,
     modes: Sequence[str] | None = None,
 ) -> Optimum:
-    """The best pulse count and pulse time for each of `orders`, in that sequence.
+    """Find the best pulsed cooling: how many pulses to play on each sideband, and how long.
 
-    Give a `time`, a total number of `pulses`, or a `target`. With `free`, every pulse has its own
-    length. An order that does not pay gets no stage.
+    Give exactly one of `time`, `pulses` and `target`.
+
+    Args:
+        apparatus: The ion and its lasers.
+        time: The 729 time to spend, in seconds.
+        pulses: The number of pulses to spend.
+        target: The ground-state population to reach, in the shortest `elapsed_time`.
+        orders: The sidebands, in the sequence in which they are played. An order that does not
+            pay gets no stage. With several modes, each goes through these orders; the search
+            chooses how the modes take turns, and comes back to each on its last order.
+        objective: ``ground`` maximises the chance that all cooled modes are in the ground state.
+            ``nbar`` minimises the sum of their mean phonon numbers.
+        model: As for `simulate`.
+        free: Give every pulse its own length. With several modes, any pulse may then also take
+            any of the modes and `orders`.
+        hardware: The limits to stay inside.
+        robust: Optimise the mean over these errors, instead of the nominal result.
+        initial: Fock populations to start from, as for `simulate`.
+        modes: The names of the modes to cool. By default they are all that the 729 reaches. The
+            others stay hot, and the search allows for them.
+
+    Raises:
+        UnreachableTarget: If no schedule reaches `target`. The message says what limits it.
     """
     _check_goal(hardware, objective, time=time, pulses=pulses, target=target)
     orders = _check_orders(orders)
@@ -96,11 +103,11 @@ def optimize_continuous(
     initial: Initial = None,
     modes: Sequence[str] | None = None,
 ) -> Optimum:
-    """The best 854 Rabi frequency and share of the time for each of `orders`, in that sequence.
+    """Find the best continuous cooling: the time and the 854 Rabi frequency of each stage.
 
-    Repeat an order to step the 854's power. The 854 stays on resonance unless `detune_854`. To
-    hold its Rabi frequency, make both ends of ``hardware.rabi_854_range`` equal. An order that
-    does not pay gets no stage.
+    Give `time` or `target`. The keywords are those of `optimize_pulsed`. Repeat an order to let
+    the 854's power change in steps. To hold the power, make both ends of
+    ``hardware.rabi_854_range`` equal. The 854 stays on resonance unless `detune_854` is true.
     """
     _check_goal(hardware, objective, time=time, target=target)
     orders = _check_orders(orders)
@@ -128,10 +135,12 @@ def optimize_best(
     progress: Progress | None = None,
     modes: Sequence[str] | None = None,
 ) -> Optimum:
-    """The best schedule of any kind: stepped continuous stages, free pulses, or a mixture.
+    """Find the best schedule of any kind: continuous stages, free pulses, or a mixture.
 
-    It uses orders up to `max_order`, and keeps the 854 on resonance. The run time is about
-    proportional to `effort`. `progress` is called with the fraction done and what is being tried.
+    Give `time` or `target`. The search chooses the sidebands itself, up to `max_order`, and keeps
+    the 854 on resonance. Its run time is about proportional to `effort`. It calls `progress` with
+    the fraction done and what it is trying. The other keywords are those of `optimize_pulsed`.
+    The result is a good schedule, not a proven optimum.
     """
     _check_goal(hardware, objective, time=time, target=target)
     max_order = whole("max_order", max_order, 1, MAX_ORDER)

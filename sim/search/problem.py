@@ -13,7 +13,7 @@ from sim.hardware import Hardware, Uncertainty
 from sim.ion.apparatus import Apparatus
 from sim.ion.fock import TOLERANCE, coupling, stark_shift
 from sim.schedule import MAX_ORDER, Continuous, Pulsed, Stage
-from sim.search.goal import OBJECTIVES
+from sim.search.goal import OBJECTIVES, loss_of
 from sim.search.graph import Graph
 from sim.search.modes.branches import Branches
 from sim.search.plan import LINES, Model, Plan, Setting
@@ -22,7 +22,6 @@ from sim.solvers.band import half_width
 from sim.solvers.errors import Errors, scenarios
 from sim.solvers.simulation import (
     Initial,
-    Result,
     check_model,
     initial_by_mode,
     simulate,
@@ -172,12 +171,6 @@ class Problem:
             scale * np.sum(part, axis=0) for part in zip(*slopes, strict=True)
         ]
 
-    def loss_of(self, result: Result) -> float:
-        """The chance that a cooled mode is not in its ground state, or the sum of their n̄."""
-        if self.objective == "nbar":
-            return sum(result.modes[name].nbar for name in self.cooled)
-        return 1 - result.ground_of(self.cooled)
-
     def exact_loss(self, stages: Sequence[Stage]) -> float:
         """The loss of a finished schedule, by `simulate` itself."""
         results = [
@@ -191,7 +184,7 @@ class Problem:
             )
             for lab in self.labs
         ]
-        return float(np.mean([*map(self.loss_of, results)]))
+        return float(np.mean([loss_of(result, self.objective, self.cooled) for result in results]))
 
     def stages(self, plan: Plan) -> tuple[Stage, ...]:
         """The schedule that `plan` stands for, its times rounded down to the hardware's grid."""

@@ -10,10 +10,10 @@ from numpy.typing import ArrayLike
 from sim._types import Floats, choice, number
 from sim.ion.apparatus import Apparatus
 from sim.ion.atom import LINEWIDTH_854
-from sim.schedule import Continuous, Schedule
-from sim.search.goal import OBJECTIVES
+from sim.schedule import AXIAL, Continuous, Schedule
+from sim.search.goal import OBJECTIVES, loss_of
 from sim.solvers.errors import Errors
-from sim.solvers.simulation import simulate
+from sim.solvers.simulation import Initial, check_stages, simulate
 
 _TOLERANCE = 1e-5  # of the Fock cut-off: finer than any plot or window
 
@@ -36,11 +36,14 @@ def cooling_map(
     detuning_854: ArrayLike = (0.0,),
     order: int = 1,
     model: str = "realistic",
-    initial: ArrayLike | None = None,
+    initial: Initial = None,
+    mode: str = AXIAL,
 ) -> CoolingMap:
-    """One continuous stage of `time`, for every 854 Rabi frequency and detuning (Hz).
+    """How well one continuous stage cools, for every setting of the 854 on a grid.
 
-    The 729 follows the light shift. The default single detuning gives the slice on resonance.
+    The stage lasts `time`, on the sideband `order` of `mode`. `rabi_854` and `detuning_854` are the
+    grid's axes, in Hz; the default single detuning gives the slice on resonance. The 729 follows
+    the light shift. `model` and `initial` are as for `simulate`.
     """
     rabis, detunings = (np.ravel(np.asarray(v, dtype=float)) for v in (rabi_854, detuning_854))
     values = np.empty((2, len(detunings), len(rabis)))
@@ -50,8 +53,10 @@ def cooling_map(
         if mirrors.size and model != "realistic":
             values[:, i, j] = values[:, mirrors[0], j]
             continue
-        stage = Continuous(order, time, rabis[j], detunings[i])
-        result = simulate(apparatus, [stage], model, initial=initial, tolerance=_TOLERANCE)
+        stage = Continuous(order, time, rabis[j], detunings[i], mode=mode)
+        result = simulate(apparatus, [stage], model, initial=initial, tolerance=_TOLERANCE).modes[
+            mode
+        ]
         values[:, i, j] = result.ground, result.nbar
     return CoolingMap(rabis, detunings, *values)
 
@@ -72,7 +77,10 @@ def tolerance_window(
     objective: str = "ground",
     model: str = "realistic",
 ) -> dict[str, Window]:
-    """For each setting alone, the errors that raise 1 − P0, or n̄, by less than the share `margin`.
+    """How far each setting may be off before a schedule does noticeably worse.
+
+    For each setting alone, the window holds the errors that raise 1 − P0, or n̄, by less than the
+    share `margin`. With several modes those are of all the modes that `stages` cool.
 
     The keys and units are those of `Uncertainty`: detunings in Hz, and the rest as fractions. The
     729 does not follow a light shift that an error in the 854 causes. The search stops at −90 %,
@@ -80,14 +88,19 @@ def tolerance_window(
     """
     number("margin", margin, positive=True)
     choice("objective", objective, OBJECTIVES)
+    check_stages(apparatus, stages)
+    cooled = [*dict.fromkeys(stage.mode for stage in stages)] or [AXIAL]
 
     def loss(errors: Errors) -> float:
         seen = [errors.stage(stage) for stage in stages]
         result = simulate(errors.apparatus(apparatus), seen, model, tolerance=_TOLERANCE / 10)
-        return result.nbar if objective == "nbar" else 1 - result.ground
+        return loss_of(result, objective, cooled)
 
     nominal = loss(Errors())
-    spans = {"detuning_729": apparatus.mode_frequency / 4, "detuning_854": 2 * LINEWIDTH_854}
+    spans = {
+        "detuning_729": min(apparatus.modes[name].frequency for name in cooled) / 4,
+        "detuning_854": 2 * LINEWIDTH_854,
+    }
     uses_854 = any(isinstance(stage, Continuous) for stage in stages)
     windows = {}
     for name in (field.name for field in fields(Errors)):

@@ -76,9 +76,9 @@ def sensitivity(
     *,
     wait: float = 0.0,
 ) -> dict[str, Sensitivity]:
-    """What an error of one standard deviation does, for each field of `uncertainty`.
+    """What a calibration error of one standard deviation does to a schedule's result.
 
-    `wait` is as for `simulate`.
+    There is one entry for each field of `uncertainty`. `model` and `wait` are as for `simulate`.
     """
     known: dict[object, Result] = {}
 

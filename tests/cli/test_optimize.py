@@ -88,3 +88,23 @@ def test_bad_input_exits_2(cli, arguments, words):
     result = cli("optimize", *arguments)
     assert (result.code, result.out) == (2, "")
     assert words in result.err
+
+
+def test_several_modes_are_cooled_saved_and_simulated(cli, tmp_path):
+    file = tmp_path / "both.toml"
+    lab = ("--set", "partner.mass=56", "--set", "mode.initial_nbar=1", "--model", "Ideal")
+    goal = ("optimize", "pulsed", "--time", "0.6ms", *lab)
+    found = json.loads(cli(*goal, "--save", file, "--json").out)
+    again = json.loads(cli("simulate", file, *lab, "--at", "0", "--json").out)
+    assert {stage.get("mode", "axial") for stage in found["stages"]} == {"axial", "stretch"}
+    assert found["modes"] == again["modes"]
+    assert found["modes"]["axial"]["ground"] == found["ground"] > found["all_ground"] > 0.7
+    assert again["history"][0]["all_ground"] == pytest.approx(1 / 2 / (1 + 376.3 / 670), abs=1e-3)
+
+    one = cli(*goal, "--modes", "Stretch")
+    assert "stretch in n = 0" in one.out
+    assert "every mode in n = 0" in one.out
+    unknown = cli(*goal, "--modes", "axial,strech")
+    assert (unknown.code, "Did you mean stretch?" in unknown.err) == (2, True)
+    missing = cli("simulate", file)
+    assert (missing.code, "not 'stretch'" in missing.err) == (2, True)

@@ -25,7 +25,7 @@ from sim.solvers.modes.joint import Accuracy, Joint
 
 _IDEAL = Accuracy(10, 1e-5)
 _LADDER = Accuracy(7, 2e-4)
-_PULSES = Accuracy(7, 1e-5)
+_PULSES = Accuracy(5, 2e-4)
 _DRIVE = Accuracy(4, 5e-4)
 _CLOSE = 0.1  # a mode whose energy changes by this share is solved in full
 _QUANTILES = (np.arange(200) + 0.5) / 200
