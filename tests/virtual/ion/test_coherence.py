@@ -223,3 +223,33 @@ def test_a_seed_repeats_the_shots_although_their_solves_are_shared(table):
     first = shots()
     assert first == shots()
     assert 10 < sum(first) < 35
+
+
+def test_each_shot_is_read_out_anew_when_the_397_comes_on_before_the_gate(table):
+    lab = table(**STILL)
+    steps = ramsey(lab, 0)[0], (1e-6, {"_397": ON, "_866": ON})
+    assert lab.excitation(*steps, shots=400) == pytest.approx(0.5, abs=0.1)
+
+
+def test_the_servo_bumps_take_their_power_from_the_peak(table):
+    lab = table(bump_frequency=50e6, bump_share=0.18, **ONE_LINE)
+    pulse = (5e-6, {"_729": lab.tone_729(lab.truth.line_cooling, 100e3)})
+    lab.expect(math.sin(0.8 * math.pi / 2) ** 2, pulse, shots=20, plus=1e-3)
+
+
+def test_a_strong_sideband_flop_keeps_its_frequency(table):
+    lab = table(doppler_nbar=0, linewidth_729=0, heating_rate=0)
+    blue, time = math.sqrt(lab.truth.mode_frequency**2 - 80e3**2), 273e-6
+    pulse = (time, {"_729": lab.tone_729(lab.truth.line_cooling + blue, 80e3)})
+    lab.expect(master_equation(lab.truth, [(time, blue, 80e3, 0)], 6), pulse, plus=0.02)
+
+
+def test_pulses_that_spread_the_ion_too_far_are_refused(table):
+    lab = table(mode_frequency_x=900e3, mode_frequency_y=1.5e6, heating_rate=0, linewidth_729=0)
+    offsets = (0, lab.truth.mode_frequency, 0, 900e3, 0, 1.5e6) * 6
+    steps = [
+        (20e-6 if offset else 5e-6, {"_729": lab.tone_729(lab.truth.line_cooling + offset, 40e3)})
+        for offset in offsets
+    ]
+    with pytest.raises(LabError, match="more than 200 states"):
+        lab.excitation(*steps, shots=5)

@@ -216,3 +216,18 @@ def test_a_partner_gives_both_modes(truth):
 def test_impossible_true_values_are_refused_by_name(truth, settings, message):
     with pytest.raises(InputError, match=message):
         truth(**settings)
+
+
+def test_a_hot_spectators_sideband_shifts_the_line_that_cools(table):
+    true = {"mode_frequency": 2e6, "doppler_nbar": 0.5, "mode_frequency_x": 2.2e6} | QUIET
+    spectator = {"doppler_nbar_x": 12, "angle_729_x": 0, "angle_729": 80}
+    lab = table(**true | spectator)
+    eta, own = lab.truth.eta_729_x, lab.truth.eta_729
+    rabi = 100e3 * (1 - 12.5 * eta**2)
+    shift = rabi**2 / 4e6 - (rabi * eta) ** 2 * 25 / 4 * (1 / 200e3 - 1 / 4.2e6)
+
+    def ground(detuning):
+        stage = sim.Pulsed(1, 1, 0.5 / (rabi * own), detuning_729=detuning)
+        return cool(table(**true | spectator), [stage], 100e3)[1]["axial"][0]
+
+    assert ground(shift) > max(ground(shift - 600), ground(shift + 600))

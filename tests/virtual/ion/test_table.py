@@ -133,3 +133,27 @@ def test_a_new_lab_cools_on_its_profile_and_a_ttl_is_in_series(session, lab_fold
     electronics.drive_pin(bench.cables["ttl_397"], False)
     assert bench.drive().beam_866
     assert not bench.drive().beam_397
+
+
+def test_the_meter_refuses_an_unmodelled_854(table):
+    lab = table()
+    lab.signals = lab.signals._replace(aom_854=lab.tone_854(7.1e6))
+    assert lab.power_at_meter() == pytest.approx(0.1 * 100e-6)
+    lab.signals = lab.signals._replace(aom_854=lab.tone_854()._replace(unmodelled="a ramp"))
+    with pytest.raises(LabError, match="a ramp"):
+        lab.power_at_meter()
+
+
+def test_planted_troubles_begin_on_time_amid_repeated_shots(table):
+    cold = {"doppler_nbar": 0, "linewidth_729": 0, "eom_start": 203e6}
+    lab = table({"wiring.dds_eom": "dds_eom"}, lose_lock_at=[0.1], **cold)
+    lab.signals = lab.signals._replace(eom=Tone(203e6, 0.25, True))
+    lab.resume(0, {})
+    flip = (25e-6, {"_729": lab.tone_729(lab.truth.line_cooling, 20e3)})
+    quenched = flip, (5e-6, {"_854": lab.tone_854()})
+    assert lab.excitation(*quenched, shots=45) == 0
+    lab.shine(0.01)
+    assert lab.excitation(*quenched, shots=1) == 1
+    lab = table(ON_DDS, heat_ion_at=[0.0105])
+    counts = [lab.shine(1e-3, True, _397=DETECTION, _866=ON) for _ in range(13)]
+    assert [count > 5000 for count in counts] == [True] * 11 + [False] * 2
