@@ -255,7 +255,7 @@ class Shots:
         states = {key[mode] for key in wave}
         steps = math.ceil(quanta * (2 * (max(states) + quanta) + 1) / _HEAT_STEP)
         if len(states) > 1 and steps > _MOST_HEAT_STEPS:
-            if self._damping * dark < 7:
+            if self._damping * dark < 7 and not self._probe.single:
                 raise Unknown(f"a superposition of Fock states is heated by {quanta:.0f} quanta")
             wave = {self._choose({key: abs(a) ** 2 for key, a in wave.items()}): 1.0}
             states = {key[mode] for key in wave}

@@ -203,6 +203,12 @@ def test_what_the_ion_cannot_follow_it_refuses(table):
         lab.excitation((1, {}), (1e-5, {"_729": lab.tone_729(-5e6, 5e4)}), shots=1)
 
 
+def test_one_long_pulse_saturates_a_sideband_however_fast_the_ion_heats(table):
+    lab = table(**STILL | {"heating_rate": 1e5, "eta_729": 0.02, "mains_729": 10})
+    blue = (1e-3, {"_729": lab.tone_729(lab.truth.line_cooling + 20e6, 100e3)})
+    lab.expect(0.5, blue, shots=300)
+
+
 def test_a_train_whose_quench_fails_is_followed_as_populations_with_a_warning(table, caplog):
     ion._warn_of_a_weak_quench.cache_clear()
     lab = table(**STILL)
