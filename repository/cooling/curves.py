@@ -6,6 +6,7 @@ import numpy as np
 from artiq.experiment import EnvExperiment
 
 import sim
+from sbc_lab.calibration.experiment import record_heating
 from sbc_lab.errors import InputError
 from sbc_lab.scan import Axis, Scan, sidebands
 
@@ -54,7 +55,8 @@ class CoolingCurve(Scan, EnvExperiment):
 class HeatingRate(Scan, EnvExperiment):
     """Heating rate
 
-    Cools, waits in the dark with the amplifier off, and fits a straight line to n̄.
+    Cools, waits in the dark with the amplifier off, and fits a straight line to n̄. The rate
+    that the sidebands give, with the share that was never cooled allowed for, is recorded.
     """
 
     outputs = ("curve.slope",)
@@ -77,3 +79,4 @@ class HeatingRate(Scan, EnvExperiment):
         curve = self.plot("curve", axis, Axis("Sideband-ratio n̄"), sweep.ratios())
         curve.plan_fit("line")
         curve.fit()
+        record_heating(self, sweep)

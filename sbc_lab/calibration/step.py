@@ -3,20 +3,19 @@
 import math
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import ClassVar
 
 import numpy as np
 
-import sim
 from sbc_lab.analysis.fits import Fit, Value
 from sbc_lab.errors import LabError
 from sbc_lab.lab import Lab
 from sbc_lab.lab.quantities import QUANTITIES, Quantity
-from sbc_lab.scan import Probe, Scan
+from sbc_lab.scan import Scan
 
 HOUR = 3600.0
-_WIDTH_BY_TIME = 0.85  # The full width of a π pulse's line, times its length.
+_ERRORS_IN_TOLERANCE = 3
 
 
 class CalibrationFailed(LabError):
@@ -25,20 +24,33 @@ class CalibrationFailed(LabError):
 
 @dataclass(frozen=True)
 class Measured:
-    """Values by their calibrated names, and how good the fit behind them was."""
+    """What a step has found.
+
+    Attributes:
+        values: By their calibrated names, with the errors of this measurement alone.
+        quality: Figures of the fit, which the records keep.
+        revised: Another step's numbers that change with `values`, and are recorded along with them.
+        inherited: The error that a number takes over from other calibrations. It is added to the
+            recorded error, but says nothing about whether two measurements agree.
+    """
 
     values: Mapping[str, Value]
     quality: Mapping[str, float]
+    revised: Mapping[str, Value] = field(default_factory=dict)
+    inherited: Mapping[str, float] = field(default_factory=dict)
 
 
 class Step:
     """One calibration. The experiment of the same name in repository/ runs it.
 
-    `records` gives each number's tolerance: a check passes within it. A number that
-    `sbc_lab.lab.quantities` does not list is described in `own`. The step cannot be measured
-    before those that it `needs`, and goes stale when one that it `follows` changes. After `max_age`
-    it is checked with `shots`. Checks are held against the first value, so that one takes
-    `thorough` times as many.
+    Attributes:
+        name: What other steps and ``calibration.max_age`` call it.
+        records: Each number's tolerance, within which a check passes. It holds for every mode.
+        own: Describes any of them that `sbc_lab.lab.quantities` does not.
+        needs: The steps that have to be measured first.
+        follows: The same, and a change in one of these makes it stale.
+        max_age: Seconds until it is checked again, unless lab.toml says otherwise.
+        shots: For each point of its first batch.
     """
 
     name: ClassVar[str]
@@ -48,15 +60,51 @@ class Step:
     follows: ClassVar[tuple[str, ...]] = ()
     max_age: ClassVar[float]
     shots: ClassVar[int]
-    thorough: ClassVar[int] = 1
 
     def measure(self, scan: Scan, shots: int) -> Measured:
         """Measure and fit, starting where the value was last. It records nothing."""
         raise NotImplementedError
 
-    def quantity(self, name: str) -> Quantity:
-        """The description of a number that this step records."""
-        return self.own.get(name) or QUANTITIES[name]
+    @classmethod
+    def quantities(cls, lab: Lab) -> dict[str, Quantity]:
+        """The numbers that it records in `lab`."""
+        ours = {name: q for name, q in lab.quantities.items() if q.experiment == cls.__name__}
+        return {name: q for name, q in (ours | dict(cls.own)).items() if not q.lacks(lab.config)}
+
+    @classmethod
+    def lacks(cls, lab: Lab) -> str:
+        """Why `lab` has nothing for this step to measure; "" if it has."""
+        if cls.quantities(lab):
+            return ""
+        return cls._described(list(cls.records)[-1]).lacks(lab.config)
+
+    @classmethod
+    def tolerance(cls, name: str) -> float:
+        """Of one of its numbers, whose name may end in a mode's."""
+        return cls.records[name if name in cls.records else cls._without_mode(name)]
+
+    def goal(self, name: str) -> float:
+        """The error at which to stop measuring."""
+        return self.records[name] / _ERRORS_IN_TOLERANCE
+
+    def shortfall(self, name: str, found: Value) -> float:
+        """The error of `found` over the `goal`."""
+        value = abs(found.value)
+        return self._described(name).distance(value + found.error, value) / self.goal(name)
+
+    @classmethod
+    def _described(cls, name: str) -> Quantity:
+        return cls.own.get(name) or QUANTITIES[name]
+
+    @classmethod
+    def _without_mode(cls, name: str) -> str:
+        return next(plain for plain in cls.records if name.startswith(f"{plain}_"))
+
+
+def known(lab: Lab, name: str, guess_error: float) -> Value:
+    """A value in use with its error. That of a first guess is the share `guess_error` of it."""
+    value = lab.values[name]
+    return Value(value, lab.used[name].error if name in lab.used else guess_error * value)
 
 
 def required(fit: Fit, what: str) -> Fit:
@@ -83,30 +131,6 @@ def widening(span: float, limit: float) -> Iterator[float]:
 def around(centre: float, span: float, step: float) -> np.ndarray:
     """Points from `span` below `centre` to `span` above it, at most `step` apart."""
     return centre + np.linspace(-span, span, 2 * math.ceil(span / step - 1e-9) + 1)
-
-
-def doppler_motion(apparatus: sim.Apparatus) -> np.ndarray:
-    """The Fock populations after Doppler cooling, as far as they matter to a line."""
-    return sim.thermal(apparatus.initial_nbar, sim.cutoff(apparatus.initial_nbar, 1e-3) + 2)
-
-
-def thermal_coupling(apparatus: sim.Apparatus, order: int) -> float:
-    """The rms coupling of a Doppler-cooled ion on the blue side of `order`."""
-    motion = doppler_motion(apparatus)
-    return math.sqrt(motion @ sim.coupling(apparatus.eta_729, abs(order), len(motion)) ** 2)
-
-
-def widest_line(lab: Lab, order: int) -> float:
-    """The width at which `thermal_probe` is down to two thirds of a π pulse."""
-    return 3 * _WIDTH_BY_TIME * lab.apparatus.probe_rabi * thermal_coupling(lab.apparatus, order)
-
-
-def thermal_probe(lab: Lab, order: int, width: float, detuning: float, line: str) -> Probe:
-    """The pulse that excites a Doppler-cooled ion best, for a line about `width` wide."""
-    apparatus = lab.apparatus
-    time = _WIDTH_BY_TIME / width
-    rabi = min(0.5 / (time * thermal_coupling(apparatus, order)), apparatus.probe_rabi)
-    return Probe(order, detuning, rabi, time, line)
 
 
 @contextmanager

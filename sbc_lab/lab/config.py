@@ -260,9 +260,13 @@ class MaxAge(Table):
     detection: Age = 4 * 3600.0
     lines: Age = 900.0
     mode: Age = 1800.0
+    curve_729: Age = 7 * 86400.0
     carrier: Age = 4 * 3600.0
+    linewidth: Age = 86400.0
     curve_854: Age = 7 * 86400.0
     quench: Age = 3600.0
+    eta: Age = 7 * 86400.0
+    heating: Age = 86400.0
     light_shift: Age = 7 * 86400.0
     cooling_scan: Age = 7 * 86400.0
     verification: Age = 3600.0

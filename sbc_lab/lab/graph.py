@@ -11,7 +11,6 @@ from dataclasses import dataclass
 from typing import Literal
 
 from sbc_lab.lab.lab import Lab
-from sbc_lab.lab.quantities import QUANTITIES, measurable
 
 logger = logging.getLogger(__name__)
 
@@ -49,32 +48,41 @@ class Status:
 
 def states(lab: Lab) -> list[Status]:
     """The status of every number that the lab runs on, and of any other that a step recorded."""
-    others = [name for name, r in lab.records.items() if r.step and name not in QUANTITIES]
+    others = [name for name, r in lab.records.items() if r.step and name not in lab.quantities]
+    ours = [name for name, quantity in lab.quantities.items() if not quantity.lacks(lab.config)]
     now = lab.now()
-    return [_status(lab, name, now) for name in (*measurable(lab.config), *others)]
+    return [_status(lab, name, now) for name in (*ours, *others)]
 
 
 def _status(lab: Lab, name: str, now: float) -> Status:
     record, ages = lab.records.get(name), lab.config.calibration.max_age
-    experiment = QUANTITIES[name].experiment if name in QUANTITIES else lab.records[name].method
+    experiment = (
+        lab.quantities[name].experiment if name in lab.quantities else lab.records[name].method
+    )
     step, follows = _FORMAT_1.get(experiment, ("", ()))
     max_age = getattr(ages, step, None)
     if record is None:
-        unit = QUANTITIES[name].unit
+        unit = lab.quantities[name].unit
         return Status(name, lab.guesses[name], None, unit, None, max_age, "guess", experiment)
     if record.step:
         step, follows = record.step, record.follows
         max_age = getattr(ages, step) if step in ages.model_fields_set else record.max_age
-    age = max(now - record.time, 0.0)
+    age = max(now - lab.store.last_seen(record), 0.0)
     state: State = "old" if max_age is not None and age > max_age else "fresh"
     if any(record.depends.get(n) != lab.records[n].origin for n in follows if n in lab.records):
         state = "stale"
+    rests_on = lab.quantities[name].rests_on if name in lab.quantities else ""
+    if (
+        rests_on in record.quality
+        and abs(record.quality[rests_on] / lab.values[rests_on] - 1) > 0.01
+    ):
+        state = "stale"  # As after a rollback of the one without the other.
     return Status(name, record.value, record.error, record.unit, age, max_age, state, experiment)
 
 
 def warn_if_uncalibrated(lab: Lab) -> None:
     """Log what an experiment is about to rely on that is not fresh, and what to run."""
-    relied_on = {name for name, quantity in QUANTITIES.items() if not quantity.crosscheck}
+    relied_on = {name for name, quantity in lab.quantities.items() if not quantity.crosscheck}
     relied_on |= {f"{n}_854_{lab.config.calibration.source_854}" for n in ("resonance", "alpha")}
     rows = [row for row in states(lab) if row.name in relied_on]
     for kinds, text in (

@@ -10,17 +10,31 @@ from typing import Any
 
 import sim
 from sbc_lab.lab.config import AXIAL_KEYS, of_mode, read_config
-from sbc_lab.lab.quantities import QUANTITIES
+from sbc_lab.lab.quantities import LINES, QUANTITIES, quantities
 from sbc_lab.lab.records import Record, RecordStore
+from sim.ion.atom import WAVELENGTH_729, lamb_dicke
 
-# Magnetic quantum numbers of S1/2 and D5/2.
-LINES = {"line_cooling": (-0.5, -2.5), "line_pumping": (0.5, -1.5)}
+__all__ = ["LINES", "Lab"]
+
 # A value that is calibrated for each mode → its field in `sim.Mode`.
 _OF_EACH_MODE = {
     "mode_frequency": "frequency",
     "doppler_nbar": "initial_nbar",
     "heating_rate": "heating_rate",
 }
+
+
+def _eta(mode: sim.Mode) -> float:
+    return mode.participation * lamb_dicke(WAVELENGTH_729, mode.frequency, mode.angle_729)
+
+
+def _with_eta(mode: sim.Mode, eta: float) -> sim.Mode:
+    """The 729's angle is what is known least, so it takes up a measured η as far as it can."""
+    cosine = eta / _eta(replace(mode, angle_729=0.0))
+    angle = math.degrees(math.acos(min(cosine, 1.0)))
+    participation = min(mode.participation * max(cosine, 1.0), 1.0)
+    along = abs(mode.angle_729) < 90
+    return replace(mode, angle_729=angle if along else 180 - angle, participation=participation)
 
 
 class Lab:
@@ -48,17 +62,21 @@ class Lab:
         for key, same in AXIAL_KEYS.items():
             if f"modes.axial.{key}" in own:
                 self.overrides.setdefault(same, own[f"modes.axial.{key}"])
+        # A partner's mass moves the first guesses of both axial modes.
+        moved = ("mode.frequency", "modes.stretch.frequency") if "partner.mass" in own else ()
+        self._given = {*self.overrides, *moved}
+        self.quantities = quantities(self.config)
         self.guesses = {
-            name: float(attrgetter(quantity.key)(self.config))
+            of_mode(name, mode): float(attrgetter(quantity.key)(self.config))
             for name, quantity in QUANTITIES.items()
+            for mode in (self.config.trap_modes if quantity.mode else [sim.AXIAL])
         }
         for name, (m_s, m_d) in LINES.items():
             self.guesses[name] = float(sim.zeeman_shift(self.config.laser_729.field, m_s, m_d))
         for mode in self.config.trap_modes.values():
             for name, field in _OF_EACH_MODE.items():
                 self.guesses[of_mode(name, mode.name)] = getattr(mode, field)
-        self.guesses["saturation_729"] = self.config.laser_729.saturation
-        self.guesses["detection_time"] = self.config.detection.time
+            self.guesses[of_mode("eta_729", mode.name)] = _eta(mode)
         self.store = RecordStore(self.folder / "records", virtual=self.virtual)
         self.reload()
 
@@ -72,17 +90,33 @@ class Lab:
         self.used = {
             name: record
             for name, record in self.records.items()
-            if name in QUANTITIES and self.override(name).items() <= record.quality.items()
+            if name in self.quantities and self.override(name).items() <= record.quality.items()
         }
         source = self.config.calibration.source_854
         for name in ("resonance_854", "alpha_854"):
             if f"{name}_{source}" in self.used:
                 self.used[name] = self.used[f"{name}_{source}"]
         self.values = self.guesses | {name: record.value for name, record in self.used.items()}
+        self._match_detection()
+        for mode in self.config.trap_modes:  # η falls with the root of the mode frequency.
+            eta, frequency = of_mode("eta_729", mode), of_mode("mode_frequency", mode)
+            then = self.used[eta].quality if eta in self.used else self.guesses
+            self.values[eta] *= math.sqrt(
+                then.get(frequency, self.values[frequency]) / self.values[frequency]
+            )
+
+    def _match_detection(self) -> None:
+        """A threshold holds only for the detection time that it was measured at."""
+        threshold, guess = self.used.get("detection_threshold"), self.guesses["detection_time"]
+        time = threshold.quality.get("detection_time", guess) if threshold else guess
+        if time != guess and self.override("detection_time") and "detection_time" not in self.used:
+            del self.used["detection_threshold"]
+            self.values["detection_threshold"], time = self.guesses["detection_threshold"], guess
+        self.values["detection_time"] = time
 
     def override(self, name: str) -> dict[str, float]:
         """What a record of `name` notes in its quality when ``--set`` gives the first guess."""
-        given = name in QUANTITIES and QUANTITIES[name].key in self.overrides
+        given = name in self.quantities and self.quantities[name].key in self._given
         return {"guess": self.guesses[name]} if given else {}
 
     @property
@@ -95,7 +129,8 @@ class Lab:
                 field: self.values[of_mode(name, mode.name)]
                 for name, field in _OF_EACH_MODE.items()
             }
-            modes.append(replace(mode, **known))
+            mode, eta = replace(mode, **known), of_mode("eta_729", mode.name)
+            modes.append(_with_eta(mode, self.values[eta]) if eta in self.used else mode)
         axial, *others = modes
         return sim.Apparatus(
             mode_frequency=axial.frequency,
@@ -103,7 +138,7 @@ class Lab:
             heating_rate=axial.heating_rate,
             rabi_729=config.laser_729.rabi,
             probe_rabi=config.laser_729.probe_rabi,
-            linewidth_729=config.laser_729.linewidth,
+            linewidth_729=self.values["linewidth_729"],
             angle_729=axial.angle_729,
             angle_854=axial.angle_854,
             readout_floor=config.detection.floor,
@@ -121,7 +156,7 @@ class Lab:
             record = self.used.get(name)
             if record is None:
                 return 0.0
-            return record.error / record.value if QUANTITIES[name].relative else record.error
+            return record.own_error / (record.value if QUANTITIES[name].relative else 1)
 
         return sim.Uncertainty(
             rabi_729=math.hypot(drift.rabi_729, error("peak_rabi_729")),

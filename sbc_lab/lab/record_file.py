@@ -60,6 +60,11 @@ class Record(_Line):
     max_age: float | None = None
     follows: tuple[str, ...] = ()
 
+    @property
+    def own_error(self) -> float:
+        """The error without what it inherits from other calibrations."""
+        return self.quality.get("own_error", self.error)
+
 
 @dataclass(frozen=True)
 class RecordFile:

@@ -71,6 +71,12 @@ class RecordStore:
         """The records of `name`, oldest first; with `limit`, only that many of the newest."""
         return list(islice(self._newest_first(name), limit))[::-1]
 
+    def last_seen(self, record: Record) -> float:
+        """When a current `record`'s value was last measured or checked; a rollback is neither."""
+        earlier = self._newest_first(record.name) if record.kind == "rollback" else [record]
+        times = (r.time for r in earlier if r.origin == record.origin and r.kind != "rollback")
+        return next(times, 0.0)
+
     def append(self, *entries: Entry) -> list[Record]:
         """Record values that were measured together: all of them, or none."""
         records: list[Record] = []

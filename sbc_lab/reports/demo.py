@@ -7,13 +7,16 @@ from functools import cache, cached_property, partial
 from typing import Any
 
 import numpy as np
+from artiq.experiment import EnvExperiment
 
 import sim
 from sbc_lab.calibration import steps
+from sbc_lab.calibration.walk import walk
+from sbc_lab.errors import LabError
 from sbc_lab.hardware.timing import elapsed_time, overheads
 from sbc_lab.lab import Lab
 from sbc_lab.reports.demo_report import LASER_729, Array, Cooled, Curve, Demo, Method, Points
-from sbc_lab.scan import Probe, Recipe, prediction
+from sbc_lab.scan import Probe, Recipe, Scan, prediction
 from sbc_lab.schedules import write_schedule
 from sbc_lab.virtual.crate.timeline import Trace
 from sbc_lab.virtual.crate.waveforms import Signals, signals
@@ -54,15 +57,24 @@ Plan = Callable[[float], sim.Schedule]
 """A method: from the cooling time to the schedule that is optimised for it."""
 
 
+class ColdStart(Scan, EnvExperiment):
+    """Every calibration that cooling rests on."""
+
+    calibrates = True
+
+    def acquire(self) -> None:
+        done = walk(self, force=True, only=steps.inputs("verification"))
+        if failed := [outcome for outcome in done.values() if outcome.startswith("failed")]:
+            raise LabError(failed[0].removeprefix("failed: "))
+
+
 def run_demo(session: Session, say: Callable[[str], None]) -> Demo:
     """Everything that the report shows. `session` must be on a scratch calibrations/ folder."""
     for name in ("lab.toml", "virtual.toml"):
         if (source := session.root / "calibrations" / name).exists():
             shutil.copyfile(source, session.calibrations / name)
-    for name, step in steps.ordered().items():
-        if name in steps.inputs("verification"):
-            say(f"Calibrating {name}")
-            outcome = session.run(step.__name__)
+    session.datasets.watchers["sbc.cold_start.step"] = lambda step: say(f"Calibrating {step}")
+    outcome = session.run(ColdStart)
     lab: Lab = outcome.experiment.lab
     truth = outcome.crate.bench.truth
     calibrations = [

@@ -140,7 +140,7 @@ def test_missing_and_stale_calibrations_are_warned_of(session, caplog):
     lab = session()
     with caplog.at_level(logging.WARNING):
         lab.run("RabiFlop", SMALL)
-        assert "first guesses: detection_threshold, line_cooling" in caplog.text
+        assert "first guesses: detection_threshold, detection_time, line_cooling" in caplog.text
         assert "Submit Recalibrate" in caplog.text
         lab.run("LineFrequencies").experiment.lab.idle(3600)
         lab.run("RabiFlop", SMALL)

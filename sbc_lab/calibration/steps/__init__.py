@@ -1,6 +1,7 @@
 """The calibration steps: each module here holds one subclass of `Step`, and is found by itself."""
 
 import pkgutil
+from functools import cache
 from graphlib import TopologicalSorter
 from importlib import import_module
 
@@ -9,9 +10,12 @@ from sbc_lab.calibration.step import Step
 
 def ordered() -> dict[str, type[Step]]:
     """The steps by name, each after all that it needs or follows."""
-    modules = [
-        import_module(f"{__name__}.{found.name}") for found in pkgutil.iter_modules(__path__)
-    ]
+    return _ordered(tuple(__path__))
+
+
+@cache
+def _ordered(folders: tuple[str, ...]) -> dict[str, type[Step]]:
+    modules = [import_module(f"{__name__}.{found.name}") for found in pkgutil.iter_modules(folders)]
     steps = {
         step.name: step
         for module in modules

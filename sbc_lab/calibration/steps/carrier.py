@@ -1,50 +1,139 @@
-"""The carrier's Rabi frequency, and the Doppler n̄."""
+"""The 729's Rabi frequency, and every mode's n̄ after Doppler cooling."""
+
+import functools
+import math
+from collections.abc import Sequence
 
 import numpy as np
 
-from sbc_lab.analysis.fits import Value
-from sbc_lab.calibration.step import (
-    HOUR,
-    Measured,
-    Step,
-    quality,
-    required,
-)
+import sim
+from sbc_lab.analysis.fits import Fit, Series, Value
+from sbc_lab.analysis.fits.data import Array
+from sbc_lab.calibration import flops
+from sbc_lab.calibration.fitting import Model, Parameters, Unknown, fit_all, refined
+from sbc_lab.calibration.spectroscopy import gain
+from sbc_lab.calibration.step import HOUR, Measured, Step, known, quality, required
+from sbc_lab.hardware.timing import overheads
+from sbc_lab.lab import Lab
+from sbc_lab.lab.config import MAX_NBAR, of_mode
 from sbc_lab.scan import Axis, Probe, Scan, Shot
+from sbc_lab.scan.sweep import Sweep
 
-_FLOP_PERIODS = (3, 16)
+_TIME = Axis("Pulse time", "s")
+# In periods of a line's rms Rabi frequency.
+_CARRIER_PERIODS = np.array([0.05, 0.2, 0.3, 0.42, 0.52, 0.7, 0.8, 1.0, 1.25, 1.5, 1.75, 2.25])
+_SIDEBAND_PERIODS = np.array([0.15, 0.24, 0.33, 0.55])
+_SIDES = {"red": -1, "blue": 1}
+_ETA_GUESS_ERROR = 0.15
 
 
 class CarrierFlop(Step):
-    """A carrier flop after Doppler cooling: its speed gives the Rabi frequency, its decay n̄."""
+    """Flops after Doppler cooling. The hotter a mode, the faster its sidebands flop.
+
+    They show only η²(n̄ + ½), so n̄ is no better than η, and `LambDicke` revises it. They are all
+    at the amplitude of cooling, whose Rabi frequency is then right even if the AOM's curve is not.
+    """
 
     name = "carrier"
     records = {"peak_rabi_729": 0.05, "doppler_nbar": 0.25}
-    needs = ("lines",)
     follows = ("mode",)
     max_age = 4 * HOUR
     shots = 120
-    thorough = 2
 
     def measure(self, scan: Scan, shots: int) -> Measured:
-        lab = scan.lab
-        asked = lab.config.laser_729.rabi
-        # The Rabi frequencies spread by η²n̄, so in a stiff trap the flop takes longer to decay.
-        spread = lab.apparatus.eta_729**2 * lab.guesses["doppler_nbar"]
-        periods = float(np.clip(0.5 / (spread + 1e-9), *_FLOP_PERIODS))
-        sweep = scan.measure(
-            Axis("Pulse time", "s"),
-            np.linspace(0, periods / asked, max(31, round(5.3 * periods))),
+        lab, apparatus, modes = scan.lab, scan.lab.apparatus, flops.visible_modes(scan.lab)
+        plan = _Flops(lab, modes, gain(scan))
+
+        def shortfall(fit: Fit) -> float:
+            nbars = [fit.values[of_mode("nbar", mode)] for mode in modes]
+            rabi = 1.3 * self.shortfall("peak_rabi_729", fit.values["rabi"])
+            return max(rabi, *(self.shortfall("doppler_nbar", nbar) for nbar in nbars))
+
+        units = {"rabi": "Hz"} | {of_mode("nbar", mode): "" for mode in modes}
+        fit = refined(functools.partial(plan.measure, scan), plan.fit, shortfall, shots, units, 3)
+        scale = lab.values["peak_rabi_729"] / apparatus.rabi_729
+        rabi, contrast = (required(fit, "The carrier flop").values[n] for n in ("rabi", "contrast"))
+        values = {"peak_rabi_729": Value(rabi.value * scale, rabi.error * scale)}
+        saturation = known(lab, "saturation_729", flops.SATURATION_ERROR)
+        share = flops.curve_error(lab, saturation, apparatus.rabi_729)
+        inherited = {"peak_rabi_729": rabi.value * scale * share}
+        figures = {"contrast": contrast.value, "contrast_error": contrast.error}
+        figures["saturation_729"] = saturation.value
+        for mode in modes:
+            name, eta = of_mode("doppler_nbar", mode), apparatus.alone(mode).eta_729
+            nbar, error = fit.values[of_mode("nbar", mode)]
+            heated = apparatus.modes[mode].heating_rate * overheads(lab).dark_time
+            values[name] = Value(nbar - heated, error)
+            eta_error = known(lab, of_mode("eta_729", mode), _ETA_GUESS_ERROR).error
+            inherited[name] = 2 * (nbar + 0.5) * eta_error / eta
+            figures[of_mode("eta_729", mode)] = eta
+        return Measured(values, quality(fit) | figures, inherited=inherited)
+
+
+class _Flops:
+    """The carrier and the first sidebands of `modes`, for a 729 `gain` times as strong as asked."""
+
+    def __init__(self, lab: Lab, modes: list[str], gain: float) -> None:
+        self.lab, self.apparatus, self.modes, self.gain = lab, lab.apparatus, modes, gain
+        self.line = functools.lru_cache(maxsize=128)(self._line)
+        self.rms = {mode: gain * flops.couplings(self.apparatus, 1, mode).rms for mode in modes}
+
+    def measure(self, scan: Scan, shots: int) -> list[Sweep]:
+        apparatus, asked = self.apparatus, self.apparatus.rabi_729
+        carrier = scan.measure(
+            _TIME,
+            _CARRIER_PERIODS / (asked * self.gain * flops.couplings(apparatus).rms),
             lambda time: {"": Shot(probe=Probe(rabi=asked, time=time))},
             shots,
             name="flop",
             fit="flop",
-            options={"eta": lab.apparatus.eta_729, "usual_rabi": asked},
+            options={"eta": apparatus.eta_729, "usual_rabi": asked},
         )
-        fit = required(sweep.fit(), "The carrier flop")
-        scale, rabi = lab.values["peak_rabi_729"] / asked, fit.values["rabi"]
-        values = {
-            "peak_rabi_729": Value(rabi.value * scale, rabi.error * scale),
-            "doppler_nbar": fit.values["nbar"],
+        return [carrier, *(self._sidebands(scan, mode, shots) for mode in self.modes)]
+
+    def _sidebands(self, scan: Scan, mode: str, shots: int) -> Sweep:
+        apparatus, asked = self.apparatus, self.apparatus.rabi_729
+        places = {
+            colour: order * apparatus.modes[mode].frequency
+            + flops.stark_shift(apparatus, self.gain * asked, order, mode)
+            for colour, order in _SIDES.items()
         }
-        return Measured(values, quality(fit))
+        return scan.measure(
+            _TIME,
+            _SIDEBAND_PERIODS / (asked * self.rms[mode]),
+            lambda time: {c: Shot(probe=Probe(0, at, asked, time)) for c, at in places.items()},
+            shots,
+            name=of_mode("sidebands", mode),
+        )
+
+    def _line(self, order: int, mode: str, *nbars: float) -> flops.Couplings:
+        motion = dict(zip(self.modes, map(flops.thermal, nbars), strict=True))
+        return flops.couplings(self.apparatus, order, mode, motion)
+
+    def _model(self, order: int, mode: str, p: Parameters, times: Array) -> Array:
+        nbars = [p[of_mode("nbar", name)] for name in self.modes]
+        carrier = self.line(0, sim.AXIAL, *nbars)
+        if not order:
+            return flops.flop(carrier, p["rabi"], times, p)
+        frequency = self.apparatus.modes[mode].frequency
+        return flops.sideband_flop(
+            self.line(order, mode, *nbars), carrier, frequency, p["rabi"], times, p
+        )
+
+    def fit(self, series: Sequence[Series]) -> Fit:
+        apparatus = self.apparatus
+        models: list[Model] = [functools.partial(self._model, 0, sim.AXIAL)]
+        models += [
+            functools.partial(self._model, k, m) for m in self.modes for k in _SIDES.values()
+        ]
+        nbars = {of_mode("nbar", mode): apparatus.modes[mode].initial_nbar for mode in self.modes}
+        unknowns = {"rabi": Unknown(apparatus.rabi_729, 0)}
+        unknowns |= {name: Unknown(nbar, 0, MAX_NBAR) for name, nbar in nbars.items()}
+        unknowns |= flops.imperfections(self.lab, afresh=True)
+        seen = self.gain * apparatus.rabi_729 * flops.couplings(apparatus).rms
+        starts = []
+        for factor in np.exp(np.linspace(-1.5, 1.5, 5)):
+            trial = {name: min(factor * nbar, MAX_NBAR) for name, nbar in nbars.items()}
+            rms = self.line(0, sim.AXIAL, *trial.values()).rms
+            starts += [trial | {"rabi": seen / rms * math.exp(off)} for off in (-0.15, 0, 0.15)]
+        return fit_all(models, series, unknowns, starts)

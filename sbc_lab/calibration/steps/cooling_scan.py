@@ -7,6 +7,7 @@ import numpy as np
 import sim
 from sbc_lab.analysis import fits
 from sbc_lab.analysis.fits.data import Array
+from sbc_lab.calibration import cooled
 from sbc_lab.calibration.step import (
     HOUR,
     Measured,
@@ -17,7 +18,7 @@ from sbc_lab.calibration.step import (
 from sbc_lab.calibration.steps import quench
 from sbc_lab.hardware.timing import overheads
 from sbc_lab.lab import Lab
-from sbc_lab.scan import Axis, Probe, Recipe, Scan, Shot, prediction
+from sbc_lab.scan import Axis, Probe, Scan, Shot, prediction
 from sbc_lab.scan.sweep import Sweep
 from sim.solvers.errors import Errors
 
@@ -29,7 +30,7 @@ _MOST_STEPS = 5
 def _red(lab: Lab, stages: list[sim.Continuous], shift: float, gain: float) -> Array:
     """What `stages` would give if the resonance were `shift` higher and α `gain` times larger."""
     errors = Errors(power_854=gain**2 - 1, detuning_854=-shift)
-    motions = (prediction.motion_at_probe(lab, [errors.stage(asked)]) for asked in stages)
+    motions = (prediction.motions_at_probe(lab, [errors.stage(asked)]) for asked in stages)
     return np.array([prediction.excitation(lab, motion, _RED) for motion in motions])
 
 
@@ -62,7 +63,7 @@ def _fit_cooling(lab: Lab, stages: list[sim.Continuous], red: Array, shots: int)
 
 def _fine_scans(scan: Scan, shots: int) -> Measured:
     lab = scan.lab
-    (best,) = Recipe("continuous", (1,), _FINE_TIME).schedule(lab)
+    (best,) = cooled.optimised(lab, sim.AXIAL, _FINE_TIME, (1,))
     assert isinstance(best, sim.Continuous)
     resonance, alpha = lab.values["resonance_854"], lab.values["alpha_854"]
     set_points = quench.within_eom_range(lab, resonance + quench.HALF_WIDTH * np.linspace(-3, 3, 7))
@@ -100,10 +101,10 @@ class CoolingScan(Step):
 
     name = "cooling_scan"
     records = {"resonance_854_cooling": 2e6, "alpha_854_cooling": 0.1}
-    needs = ("light_shift",)
+    needs = ("quench", "heating")
     follows = ("curve_854",)
     max_age = 168 * HOUR
-    shots = 500
+    shots = 400
 
     def measure(self, scan: Scan, shots: int) -> Measured:
         return quench.recentred(scan.lab, "_cooling", lambda: _fine_scans(scan, shots))

@@ -1,41 +1,100 @@
-"""The photon count that separates a bright ion from a dark one."""
+"""How long to count photons, and the count that separates a bright ion from a dark one."""
+
+import math
 
 import numpy as np
+from scipy.special import pdtr, pdtrc
 
 from sbc_lab.analysis import fits
-from sbc_lab.calibration.step import HOUR, Measured, Step, quality, required
+from sbc_lab.calibration.step import (
+    HOUR,
+    CalibrationFailed,
+    Measured,
+    Step,
+    assuming,
+    quality,
+    required,
+)
 from sbc_lab.scan import Axis, Scan, Shot
 from sbc_lab.scan.results import Plot
+from sbc_lab.scan.sweep import Sweep
+from sbc_lab.units import show
+from sim.ion.atom import GAMMA_10
 
 _BATCHES = 4
+_BOTH = {"bright": Shot(pump=False), "dark": Shot(pump=False, dark=True)}
+_TIMES = np.geomspace(100e-6, 10e-3, 97)
+_OVERLAP, _MOST_INFIDELITY = 1e-4, 0.05
+_KEPT_WITHIN = 0.3  # A detection time stays as it is while the best one is this near.
+
+
+def best_time(bright: float, dark: float) -> float:
+    """The shortest detection that tells these count rates apart; infinite if none does.
+
+    It is long enough once the two Poisson peaks overlap by 1e-4, or by less than the chance that
+    D5/2 decays in the first half of it.
+    """
+    if not bright > (dark := max(dark, 1.0)):
+        return math.inf
+    below = np.ceil(_TIMES * (bright - dark) / math.log(bright / dark)) - 1
+    overlap = (pdtrc(below, dark * _TIMES) + pdtr(below, bright * _TIMES)) / 2
+    enough = _TIMES[overlap <= np.maximum(_OVERLAP, GAMMA_10 * _TIMES / 4)]
+    return float(enough[0]) if len(enough) else math.inf
 
 
 class DetectionThreshold(Step):
     """Dark shots have the 866 off, so this needs no other calibration."""
 
     name = "detection"
-    records = {"detection_threshold": 0.3}
+    records = {"detection_threshold": 0.3, "detection_time": _KEPT_WITHIN / 2}
     max_age = 4 * HOUR
     shots = 600
 
     def measure(self, scan: Scan, shots: int) -> Measured:
-        both = {"bright": Shot(pump=False), "dark": Shot(pump=False, dark=True)}
-        each = -(-shots // _BATCHES)
-        sweep = scan.measure(
-            Axis("Batch"), range(_BATCHES), lambda _: both, each, name="shots", watch_ion=False
-        )
-        keys = [f"{scan.results.prefix}.{sweep.key('counts', label)}" for label in both]
-        scan.results.plan_fit("histogram.", "threshold", [{"counts": key} for key in keys])
+        time = scan.lab.values["detection_time"]
+        sweep = _count(scan, shots)
+        bright, dark = (float(counts.mean()) / time for counts in sweep.counts.values())
+        best = best_time(bright, dark)
+        if math.isinf(best):
+            raise CalibrationFailed(
+                f"The detection threshold is not determined: the PMT counts {show(bright, '1/s')} "
+                f"with the 866 on and {show(dark, '1/s')} with it off, which no detection time "
+                "tells apart. Is there an ion?"
+            )
+        spread = bright / (bright - dark) / math.sqrt(max(sweep.counts["bright"].sum(), 1))
+        if abs(math.log(best / time)) > _KEPT_WITHIN:
+            time = float(f"{best:.2g}")
+            with assuming(scan.lab, {"detection_time": time}):
+                sweep = _count(scan, shots)
+        fit = required(_histogram(scan, sweep), "The detection threshold")
+        if (infidelity := fit.values["infidelity"].value) > _MOST_INFIDELITY:
+            raise CalibrationFailed(
+                f"The bright and dark counts overlap by {infidelity:.1%}, far more than their "
+                "means explain. The ion may go dark at times: check the 397 and the 866"
+            )
+        figures = {name: fit.values[name].value for name in ("bright", "dark", "infidelity")}
+        values = {
+            "detection_threshold": fit.values["threshold"],
+            "detection_time": fits.Value(time, time * spread),
+        }
+        return Measured(values, quality(fit) | figures | {"detection_time": time})
 
-        bins = np.arange(max(counts.max() for counts in sweep.counts.values()) + 2)
-        histogram = Plot(
-            scan.results, "histogram", Axis("Photon counts"), bins, list(both), Axis("Shots")
-        )
-        for label, counts in sweep.counts.items():
-            for index, number in enumerate(np.bincount(counts.ravel(), minlength=len(bins))):
-                histogram.put(label, index, number, np.sqrt(number))
-        fit = fits.threshold(np.concatenate([counts.ravel() for counts in sweep.counts.values()]))
-        scan.results.publish(histogram.scope, fit)
-        values = required(fit, "The detection threshold").values
-        figures = {name: values[name].value for name in ("bright", "dark", "infidelity")}
-        return Measured({"detection_threshold": values["threshold"]}, quality(fit) | figures)
+
+def _count(scan: Scan, shots: int) -> Sweep:
+    each = -(-shots // _BATCHES)
+    return scan.measure(
+        Axis("Batch"), range(_BATCHES), lambda _: _BOTH, each, name="shots", watch_ion=False
+    )
+
+
+def _histogram(scan: Scan, sweep: Sweep) -> fits.Fit:
+    keys = [f"{scan.results.prefix}.{sweep.key('counts', label)}" for label in _BOTH]
+    scan.results.plan_fit("histogram.", "threshold", [{"counts": key} for key in keys])
+    bins = np.arange(max(counts.max() for counts in sweep.counts.values()) + 2)
+    plot = Plot(scan.results, "histogram", Axis("Photon counts"), bins, list(_BOTH), Axis("Shots"))
+    for label, counts in sweep.counts.items():
+        for index, number in enumerate(np.bincount(counts.ravel(), minlength=len(bins))):
+            plot.put(label, index, number, np.sqrt(number))
+    fit = fits.threshold(np.concatenate([counts.ravel() for counts in sweep.counts.values()]))
+    scan.results.publish(plot.scope, fit)
+    return fit

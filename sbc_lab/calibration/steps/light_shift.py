@@ -7,6 +7,7 @@ import numpy as np
 
 import sim
 from sbc_lab.analysis import fits
+from sbc_lab.calibration import cooled
 from sbc_lab.calibration.step import (
     HOUR,
     Measured,
@@ -18,7 +19,7 @@ from sbc_lab.calibration.step import (
 )
 from sbc_lab.calibration.steps import quench
 from sbc_lab.lab import Lab
-from sbc_lab.scan import Axis, Probe, Scan, Shot, prediction
+from sbc_lab.scan import Axis, Probe, Scan, Shot
 
 _COOLING_TIME = 1.5e-3
 # These suit a widest line of 55 kHz and more. For a narrower one they are scaled down.
@@ -27,7 +28,7 @@ _WIDTHS = (1, 4 / 7, 2 / 7, 1 / 7)  # Effective linewidths, as shares of the wid
 _RESOLVED = 0.14  # The widest line, as a share of the mode frequency.
 _SLOWEST_COOLING = 900.0  # (ηΩ)² / linewidth, in Hz, that still makes a deep dip.
 _DIPS_EACH_SIDE = 2
-_POINTS_EACH_SIDE = 5
+_POINTS_EACH_SIDE = 4
 _RED = Probe(order=-1)
 
 
@@ -58,10 +59,7 @@ def dip(scan: Scan, power: float, detuning: float, shots: int, name: str = "dip"
             break
     if not fit.determined:
         return fit
-    model = [
-        prediction.excitation(lab, prediction.motion_at_probe(lab, schedule(x)), _RED)
-        for x in points
-    ]
+    model = [cooled.red_after(lab, schedule(x)) for x in points]
     simulated = fits.dip(fits.Series(points, model, shots * 100))
     pull = simulated.values["centre"].value - expected if simulated.determined else 0.0
     centre, error = fit.values["centre"]
@@ -70,7 +68,7 @@ def dip(scan: Scan, power: float, detuning: float, shots: int, name: str = "dip"
 
 def _widest(lab: Lab) -> float:
     """The widest effective line that resolves the sidebands, and cools within the time."""
-    trap = lab.apparatus
+    trap = cooled.by_itself(lab.apparatus, sim.AXIAL)
     return min(
         _RESOLVED * trap.mode_frequency, (trap.eta_729 * trap.rabi_729) ** 2 / _SLOWEST_COOLING
     )
@@ -120,10 +118,12 @@ def _once(scan: Scan, shots: int) -> Measured:
     highest = min(laser.max_power, lab.values["peak_power_854"]) / 1.3
     scale = min(highest / lab.power_854(_RABI_FREQUENCIES[-1]), _widest(lab) / _THEIR_WIDTH, 1.0)
     found, common = {}, []
-    for power in (scale * lab.power_854(rabi) for rabi in _RABI_FREQUENCIES):
+    for power in (scale * lab.power_854(rabi) for rabi in reversed(_RABI_FREQUENCIES)):
         if (fit := _at_power(scan, power, shots)).determined:
             found[power] = fit.values
             common.append(_common_error(lab, fit))
+        if len(found) == 2:  # The weakest beam shifts least, and tells little that these do not.
+            break
     if len(found) < 2:
         required(fits.Fit(reason="fewer than two powers give a light shift"), "The light shift")
     rabis = {power: values["rabi"] for power, values in found.items()}
@@ -141,14 +141,14 @@ def _once(scan: Scan, shots: int) -> Measured:
 
 
 class LightShift(Step):
-    """Dips at four set-points for each of three powers."""
+    """Dips at four set-points for each of two powers, and a third if one fails."""
 
     name = "light_shift"
     records = {"resonance_854_light_shift": 1e6, "alpha_854_light_shift": 0.04}
-    needs = ("lines", "mode", "quench")
+    needs = ("quench", "heating")
     follows = ("curve_854",)
     max_age = 168 * HOUR
-    shots = 450
+    shots = 140
 
     def measure(self, scan: Scan, shots: int) -> Measured:
         return quench.recentred(scan.lab, "_light_shift", lambda: _once(scan, shots))

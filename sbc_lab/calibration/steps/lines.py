@@ -1,27 +1,169 @@
-"""The two Zeeman lines."""
+"""The two Zeeman lines that the 729 drives.
 
-from sbc_lab.analysis.fits import Value
-from sbc_lab.calibration.spectroscopy import locate, search
-from sbc_lab.calibration.step import HOUR, Measured, Step, quality
+A line is not simply the nearest peak. A carrier is stronger than its sidebands on both sides, and
+the two carriers have to agree about the magnetic field.
+"""
+
+from sbc_lab.analysis.fits import Fit, Value
+from sbc_lab.calibration import flops
+from sbc_lab.calibration.spectroscopy import FINE_WIDTH, Spectrum, peaks
+from sbc_lab.calibration.step import (
+    HOUR,
+    CalibrationFailed,
+    Measured,
+    Step,
+    around,
+    assuming,
+    quality,
+    required,
+)
+from sbc_lab.lab import Lab
 from sbc_lab.scan import Scan
+from sbc_lab.units import show
+
+_COOLING, _PUMPING = "line_cooling", "line_pumping"
+_FIELD_ERROR = 0.065  # How far the search reaches, as a share of the Zeeman shift.
+_MODE_ERROR = 0.15  # The mode frequency may still be a guess.
+_WIDEST, _PUMPING_WIDTH = 150e3, 40e3
+# Beside the cooling line. The atom gives 0.45, and the beam's geometry may give more.
+_PUMPING_STRENGTH = 0.75
+_MOST_MOVES = 6
 
 
 class LineFrequencies(Step):
-    """The carriers of the pumping and the cooling line."""
+    """The carriers of the cooling line, and of the pumping line if the 729 pumps."""
 
     name = "lines"
-    records = {"line_cooling": 500, "line_pumping": 20e3}
+    records = {_COOLING: 500, _PUMPING: 20e3}
     needs = ("detection",)
     max_age = HOUR / 4
     shots = 60
-    thorough = 2
 
     def measure(self, scan: Scan, shots: int) -> Measured:
-        lab = scan.lab
-        pumping = search(scan, "pumping", "line_pumping", 0, shots)
-        cooling = locate(scan, "cooling", 0, "line_cooling" in lab.used, shots)
-        values = {
-            name: Value(lab.values[name] + fit.values["centre"].value, fit.values["centre"].error)
-            for name, fit in (("line_pumping", pumping), ("line_cooling", cooling))
-        }
-        return Measured(values, quality(cooling))
+        lab, coupling = scan.lab, flops.couplings(scan.lab.apparatus).rms
+        cooling = Spectrum(scan, _COOLING, coupling)
+        pumping = None
+        if _PUMPING in self.quantities(lab):
+            # Pumping would empty the very state that the pumping line starts from.
+            pumping = Spectrum(scan, _PUMPING, coupling, pump=False)
+            pumping = pumping.with_coupling(_PUMPING_STRENGTH * coupling)
+        fits = self._check(cooling, pumping, shots) if _COOLING in lab.used else {}
+        fits = fits or self._search(cooling, pumping, shots)
+        values = {line: _found(lab, line, fit) for line, fit in fits.items()}
+        return Measured(values, quality(fits[_COOLING]))
+
+    def _check(self, cooling: Spectrum, pumping: Spectrum | None, shots: int) -> dict[str, Fit]:
+        """The lines where they were, unless a sideband has taken the carrier's place."""
+        lab = cooling.scan.lab
+        fits = {}
+        for spectrum, name, width in (
+            (pumping, "pumping", _PUMPING_WIDTH),
+            (cooling, "cooling", FINE_WIDTH),
+        ):
+            if spectrum:
+                goal = self.goal(spectrum.line)
+                fits[spectrum.line], _ = spectrum.locate(name, 0.0, width, width, goal, shots)
+                if not fits[spectrum.line].determined:
+                    return {}
+        mode, centre = lab.values["mode_frequency"], fits[_COOLING].values["centre"].value
+        rivals = cooling.reachable([centre, centre - mode, centre + mode]).tolist()
+        is_carrier = centre in cooling.strongest("cooling_strength", rivals, mode / 2.5)
+        return fits if is_carrier else {}
+
+    def _search(self, cooling: Spectrum, pumping: Spectrum | None, shots: int) -> dict[str, Fit]:
+        """The pumping line comes first, since a pumped ion shows the other twice as well."""
+        lab, start = cooling.scan.lab, 0.0
+        fits, pumped_at = {}, {}
+        if pumping:
+            pumping, place = find_carrier(pumping, "pumping", 0.0)
+            width = _first_width(pumping)
+            fit, _ = pumping.locate("pumping", place, width, width, self.goal(_PUMPING), shots)
+            fits[_PUMPING] = required(fit, "The pumping line")
+            pumped_at[_PUMPING] = _found(lab, _PUMPING, fit).value
+            start = place * lab.guesses[_COOLING] / lab.guesses[_PUMPING]
+        with assuming(lab, pumped_at):
+            cooling, place = find_carrier(cooling, "cooling", start)
+            width, goal = _first_width(cooling), self.goal(_COOLING)
+            fit, _ = cooling.locate("cooling", place, width, FINE_WIDTH, goal, shots)
+        fits[_COOLING] = required(fit, "The cooling line")
+        if pumping:
+            require_one_field(lab, _found(lab, _COOLING, fit).value, pumped_at[_PUMPING])
+        return fits
+
+
+def _found(lab: Lab, line: str, fit: Fit) -> Value:
+    return Value(lab.values[line] + fit.values["centre"].value, fit.values["centre"].error)
+
+
+def _survey_width(spectrum: Spectrum) -> float:
+    return min(spectrum.scan.lab.values["mode_frequency"] / 5, spectrum.widest, _WIDEST)
+
+
+def _first_width(spectrum: Spectrum) -> float:
+    """Of the scan that follows a survey."""
+    return min(spectrum.scan.lab.values["mode_frequency"] / 10, spectrum.widest, _WIDEST / 2)
+
+
+def find_carrier(spectrum: Spectrum, name: str, start: float) -> tuple[Spectrum, float]:
+    """A line that is stronger than those a mode frequency to each side, and its place.
+
+    It climbs there from any line round `start`, sideband by sideband, and measures the coupling.
+    """
+    mode, width = spectrum.scan.lab.values["mode_frequency"], _survey_width(spectrum)
+    best, contest = _any_line(spectrum, name, start), min(2 * width, mode / 2.5)
+    (coupling,) = spectrum.strongest(f"{name}_strength", [best], contest).values()
+    rivals: dict[int, float] = {0: best}  # By their order, counted from the first line.
+    order = 0
+    for _ in range(_MOST_MOVES):
+        spectrum = spectrum.with_coupling(coupling)
+        for side in (-1, 1):
+            for place in () if order + side in rivals else spectrum.reachable([best + side * mode]):
+                window = around(place, _MODE_ERROR * mode + width / 2, width / 1.5)
+                found = peaks(spectrum.survey(f"{name}_search", window, width), 2.5 * width)
+                rivals[order + side] = found[0] if found else place
+        near = {rivals[k]: k for k in (order - 1, order, order + 1) if k in rivals}
+        ((best, coupling),) = spectrum.strongest(f"{name}_strength", list(near), contest).items()
+        if near[best] == order:
+            return spectrum.with_coupling(coupling), best
+        order = near[best]
+    raise CalibrationFailed(
+        f"The lines keep getting stronger beyond a detuning of {show(best, 'Hz', 3)}, so the "
+        f"{name} line's carrier is further out. Correct laser_729.field in lab.toml"
+    )
+
+
+def _any_line(spectrum: Spectrum, name: str, start: float) -> float:
+    """A carrier or a sideband: near `start`, or anywhere that the field allows, or a weak one."""
+    lab = spectrum.scan.lab
+    mode, guess = lab.values["mode_frequency"], lab.guesses[spectrum.line]
+    reach = max(_FIELD_ERROR * abs(guess), mode / 2)
+    anywhere = guess - lab.values[spectrum.line], reach
+    weak = spectrum.with_coupling(spectrum.coupling / 2.5)
+    searches = (spectrum, (start, min(0.6 * mode, reach))), (spectrum, anywhere), (weak, anywhere)
+    for pulses, window in searches:
+        width = _survey_width(pulses)
+        seen = pulses.survey(f"{name}_search", around(*window, width / 1.5), width)
+        for place in peaks(seen, min(2.5 * width, mode / 2))[:2]:
+            if (fit := pulses.glance(f"{name}_search", place, width)).determined:
+                return fit.values["centre"].value
+    raise CalibrationFailed(
+        f"The {name} line is not determined: the data are flat within ±{show(reach, 'Hz', 2)}. "
+        "Check that the 729 reaches the ion, and laser_729.field and centre in lab.toml"
+    )
+
+
+def require_one_field(lab: Lab, cooling: float, pumping: float) -> None:
+    """Refuse two lines that no one magnetic field explains, now or as a change since last time."""
+    ratio = lab.guesses[_PUMPING] / lab.guesses[_COOLING]
+    excess = pumping - ratio * cooling
+    before = lab.values[_PUMPING] - ratio * lab.values[_COOLING]
+    if min(abs(excess), abs(excess - before)) > lab.values["mode_frequency"] / 3:
+        laser = lab.config.laser_729
+        centre = laser.centre + excess / (1 - ratio) / (laser.sign * laser.passes)
+        by_cooling = laser.field * cooling / lab.guesses[_COOLING]
+        by_pumping = laser.field * pumping / lab.guesses[_PUMPING]
+        raise CalibrationFailed(
+            f"The cooling line says that the field is {by_cooling:.3f} G, and the pumping line "
+            f"{by_pumping:.3f} G. Either one of them is another line, or the 729's cavity has "
+            f'moved: then write centre = "{show(centre, "Hz", 6)}" under [laser_729] in lab.toml'
+        )

@@ -1,42 +1,140 @@
-"""The mode frequency."""
+"""The frequency of every mode that the 729 sees."""
 
 import math
+from collections.abc import Iterator
 
-import sim
-from sbc_lab.analysis.fits import Value
-from sbc_lab.calibration.spectroscopy import FINE_WIDTH, locate
-from sbc_lab.calibration.step import (
-    HOUR,
-    Measured,
-    Step,
-    quality,
-    thermal_coupling,
-    thermal_probe,
-)
+import numpy as np
+
+from sbc_lab.analysis.fits import Fit, Value
+from sbc_lab.calibration import flops
+from sbc_lab.calibration.spectroscopy import FINE_WIDTH, Spectrum, gain, peaks
+from sbc_lab.calibration.step import HOUR, CalibrationFailed, Measured, Step, quality, required
+from sbc_lab.lab import Lab
+from sbc_lab.lab.config import of_mode
 from sbc_lab.scan import Scan
+from sbc_lab.units import show
+
+_NAME = "mode_frequency"
+_WIDEST = 50e3
+_STARK_ERROR = 0.2  # Of the Stark shift, which differs from one Fock state to the next.
 
 
 class ModeFrequency(Step):
     """Half the distance between the first sidebands, in which the line's own error cancels."""
 
     name = "mode"
-    records = {"mode_frequency": 400}
+    records = {_NAME: 400}
     needs = ("lines",)
     max_age = HOUR / 2
     shots = 60
-    thorough = 2
 
     def measure(self, scan: Scan, shots: int) -> Measured:
-        lab, apparatus = scan.lab, scan.lab.apparatus
-        known = "mode_frequency" in lab.used
-        red = locate(scan, "red", -1, known, shots).values["centre"]
-        fit = locate(scan, "blue", 1, known, shots)
-        blue = fit.values["centre"]
-        # A probe allows for the ground state's Stark shift. A hot ion's carrier is weaker, so its
-        # shift is smaller by the mean square of the carrier's coupling.
-        rabi = thermal_probe(lab, 1, FINE_WIDTH, 0.0, "line_cooling").settings(apparatus)[0]
-        share = (thermal_coupling(apparatus, 0) / sim.coupling(apparatus.eta_729, 0, 1)[0]) ** 2
-        excess = (1 - share) * sim.stark_shift(apparatus, rabi, 1)
-        frequency = apparatus.mode_frequency + (blue.value - red.value) / 2 + excess
-        error = math.hypot(blue.error, red.error) / 2
-        return Measured({"mode_frequency": Value(frequency, error)}, quality(fit))
+        lab = scan.lab
+        search = _Search(scan, 1.0 if "peak_rabi_729" in lab.used else gain(scan))
+        values: dict[str, Value] = {}
+        for group in _neighbours(lab):
+            found = {}
+            if all(of_mode(_NAME, mode) in lab.used for mode in group):
+                last = {mode: lab.values[of_mode(_NAME, mode)] for mode in group}
+                found = self._locate(search, last, FINE_WIDTH, shots)
+            if not found or not all(fit.determined for fit in found.values()):
+                places, width = search.blue_sidebands(group, [v.value for v in values.values()])
+                found = self._locate(search, places, width, shots)
+            for mode, fit in found.items():
+                values[of_mode(_NAME, mode)] = required(fit, f"The mode {mode}").values["frequency"]
+        return Measured(values, quality(fit))
+
+    def _locate(
+        self, search: "_Search", places: dict[str, float], width: float, shots: int
+    ) -> dict[str, Fit]:
+        goal = math.sqrt(2) * self.goal(_NAME)
+        return {mode: search.pair(mode, at, width, goal, shots) for mode, at in places.items()}
+
+
+def _window(lab: Lab, mode: str) -> tuple[float, float]:
+    """Where a mode may be."""
+    name = of_mode(_NAME, mode)
+    span = min(lab.quantities[name].plausible, 0.45 * lab.guesses[name])
+    return lab.guesses[name] - span, lab.guesses[name] + span
+
+
+def _neighbours(lab: Lab) -> Iterator[list[str]]:
+    """The modes from the lowest up, in groups that could be taken for one another."""
+    group: list[str] = []
+    for mode in sorted(flops.visible_modes(lab), key=lambda mode: _window(lab, mode)):
+        if group and _window(lab, mode)[0] > _window(lab, group[-1])[1]:
+            yield group
+            group = []
+        group.append(mode)
+    yield group
+
+
+class _Search:
+    """Sidebands of a 729 that is `gain` times as strong as the lab believes."""
+
+    def __init__(self, scan: Scan, gain: float) -> None:
+        self.scan, self.gain = scan, gain
+
+    def _spectrum(self, mode: str, order: int) -> Spectrum:
+        apparatus, gain = self.scan.lab.apparatus, self.gain
+        coupling = gain * flops.couplings(apparatus, order, mode).rms
+
+        def stark(rabi: float) -> float:
+            return flops.stark_shift(apparatus, gain * rabi, order, mode)
+
+        return Spectrum(self.scan, "line_cooling", coupling, gain=gain, stark=stark)
+
+    def blue_sidebands(
+        self, group: list[str], lower: list[float]
+    ) -> tuple[dict[str, float], float]:
+        """Where each mode of `group` is, and to within what.
+
+        First sidebands are the strongest lines but for the carrier and those of the `lower`
+        modes, and the modes are taken to be in the order that lab.toml gives.
+        """
+        lab = self.scan.lab
+        spectrum = min((self._spectrum(mode, 1) for mode in group), key=lambda s: s.coupling)
+        guesses = [lab.guesses[of_mode(_NAME, mode)] for mode in group]
+        width = min(_WIDEST, spectrum.widest, guesses[0] / 8, *np.diff(guesses) / 4)
+        low, high = _window(lab, group[0])[0], _window(lab, group[-1])[1]
+        seen = spectrum.survey("search", np.arange(low, high, width / 1.5), width)
+        lines = peaks(seen, 2.5 * width)
+        overtones = np.outer(lower, [2, 3]).ravel()
+        others = [line for line in lines if not np.any(np.abs(overtones - line) < width / 2)]
+        lines = (others if len(others) >= len(group) else lines)[: len(group) + 3]
+        if len(lines) < len(group):
+            found = ", ".join(show(line, "Hz", 4) for line in sorted(lines))
+            raise CalibrationFailed(
+                f"The mode {' or '.join(group)} is not determined: between {show(low, 'Hz', 3)} "
+                f"and {show(high, 'Hz', 3)} "
+                + (f"there is only {found}" if found else "all is flat")
+            )
+        # A second or third sideband has a stronger line at a half or a third of its detuning.
+        below = [] if lower else [min(lines[: len(group)]) / order for order in (2, 3)]
+        below = [place for place in below if place < low]
+        winners = sorted(spectrum.strongest("strength", lines + below, width, len(group)))
+        if winners[0] < low:
+            key = lab.quantities[of_mode(_NAME, group[0])].key
+            raise CalibrationFailed(
+                f"There is a stronger sideband at {show(winners[0], 'Hz', 3)} than any near the "
+                f"first guess of {show(guesses[0], 'Hz', 3)}. If that is the mode, correct {key}"
+            )
+        return dict(zip(group, winners, strict=True)), width / 1.5
+
+    def pair(self, mode: str, place: float, width: float, goal: float, shots: int) -> Fit:
+        """The frequency from both sidebands of `mode`, which are within `width` of ±`place`."""
+        centres, shifts = [], []
+        for colour, order in (("blue", 1), ("red", -1)):
+            spectrum = self._spectrum(mode, order)
+            finest = min(FINE_WIDTH, spectrum.widest)
+            name = of_mode(colour, mode)
+            fit, rabi = spectrum.locate(name, order * place, width, finest, goal, shots)
+            if not fit.determined:
+                return fit
+            centres.append(fit.values["centre"])
+            shifts.append(abs(spectrum.stark(rabi)))
+            place, width = centres[0].value, min(width, 1.5 * fit.values["width"].value)
+        blue, red = centres
+        error = math.hypot(blue.error, red.error, _STARK_ERROR * sum(shifts)) / 2
+        values = {"frequency": Value((blue.value - red.value) / 2, error)}
+        return Fit(values, chi2=fit.chi2, dof=fit.dof, p_value=fit.p_value)

@@ -15,7 +15,6 @@ from pydantic import StrictBool, create_model
 import sim
 from sbc_lab.errors import InputError
 from sbc_lab.lab import Lab, config
-from sbc_lab.lab.quantities import QUANTITIES
 from sbc_lab.units import show
 from sbc_lab.validation import Table, quantity, read_versioned, validate, whole
 from sim.ion.atom import WAVELENGTH_729
@@ -203,8 +202,8 @@ def _warn(folder: object, name: str, true: str, guess: str) -> None:
 
 def warn_if_another_apparatus(truth: Truth, lab: Lab) -> None:
     """Someone who describes their own trap in lab.toml may not know that the ion has its own."""
-    for name in QUANTITIES.keys() & type(truth).model_fields.keys() & lab.guesses.keys():
-        known, true, guess = QUANTITIES[name], getattr(truth, name), lab.guesses[name]
+    for name in lab.quantities.keys() & type(truth).model_fields.keys():
+        known, true, guess = lab.quantities[name], getattr(truth, name), lab.guesses[name]
         if true != guess and known.distance(true, guess) > known.plausible:
             _warn(lab.folder, name, show(true, known.unit), show(guess, known.unit))
     cooling = lab.config.laser_397.doppler_frequency

@@ -1,0 +1,79 @@
+"""The ion after sideband cooling of one mode, for the steps that need a cold one."""
+
+from dataclasses import replace
+from functools import lru_cache
+
+import numpy as np
+
+import sim
+from sbc_lab.analysis.fits.data import Array, Fit
+from sbc_lab.calibration import flops
+from sbc_lab.calibration.fitting import Unknown
+from sbc_lab.calibration.step import CalibrationFailed
+from sbc_lab.hardware.timing import overheads
+from sbc_lab.lab import Lab
+from sbc_lab.scan import Probe
+
+# These steps come before η and the heating rate are known, so they cool for longer than needed.
+_MARGIN = 1.25
+_LEAST_GROUND = 0.3
+DIAGNOSE = "Submit Diagnose (on the virtual lab, `sbc-lab diagnose`) to find the cause"
+UNKNOWNS = {"nbar": Unknown(0.1, 0, 30), "tail": Unknown(0.03, -0.05, 1)}
+
+
+def by_itself(apparatus: sim.Apparatus, mode: str) -> sim.Apparatus:
+    """An ion with only `mode`, on which the 729 is as weak as the hot spectators make it."""
+    factors, weights = sim.rabi_classes(apparatus, mode)
+    rabi = apparatus.rabi_729 * float(np.sqrt(weights @ factors**2))
+    return replace(apparatus.alone(mode), rabi_729=rabi)
+
+
+def schedule(lab: Lab, mode: str) -> tuple[sim.Stage, ...]:
+    """Continuous cooling of `mode` alone. The other modes stay as Doppler cooling leaves them."""
+    return optimised(lab, mode, _MARGIN * lab.config.cooling.time, lab.config.cooling.orders)
+
+
+def optimised(lab: Lab, mode: str, time: float, orders: tuple[int, ...]) -> tuple[sim.Stage, ...]:
+    """The same for any `time` and `orders`."""
+    stages = _optimised(by_itself(lab.apparatus, mode), time, orders, overheads(lab))
+    return tuple(replace(stage, mode=mode) for stage in stages)
+
+
+def red_after(lab: Lab, stages: sim.Schedule) -> float:
+    """The axial red sideband's excitation after `stages`, roughly and quickly."""
+    apparatus = by_itself(lab.apparatus, sim.AXIAL)
+    left = sim.simulate(apparatus, stages, tolerance=3e-3, wait=overheads(lab).dark_time)
+    return float(sim.excitation(apparatus, left.populations, -1, noise=False))
+
+
+@lru_cache(maxsize=16)
+def _optimised(
+    apparatus: sim.Apparatus, time: float, orders: tuple[int, ...], hardware: sim.Hardware
+) -> tuple[sim.Stage, ...]:
+    return sim.optimize_continuous(apparatus, time=time, orders=orders, hardware=hardware).stages
+
+
+def probe(lab: Lab, mode: str, order: int) -> Probe:
+    """The ground state's π pulse on the blue sideband, on the side `order`."""
+    apparatus = lab.apparatus
+    # A weak sideband is driven harder than lab.toml's probe, to outrun the laser's noise.
+    wanted = max(10e3, 1.3 * apparatus.linewidth_729) / apparatus.alone(mode).eta_729
+    most = min(apparatus.modes[mode].frequency / 5, flops.strongest(lab))
+    return Probe(order, rabi=max(min(wanted, most), apparatus.probe_rabi), mode=mode)
+
+
+def require_cold(fit: Fit, mode: str) -> None:
+    """Refuse a fit with `UNKNOWNS` that finds too little of the ion in its ground state."""
+    ground = (1 - fit.values["tail"].value) / (1 + fit.values["nbar"].value)
+    if ground < _LEAST_GROUND:
+        raise CalibrationFailed(
+            f"Cooling brings only {ground:.2f} of the mode {mode} to its ground state, which is "
+            f"too little for this measurement. {DIAGNOSE}"
+        )
+
+
+def populations(nbar: float, tail: float, doppler_nbar: float) -> Array:
+    """A thermal state, but for the share `tail` that started too hot to be cooled in time."""
+    size = sim.cutoff(max(doppler_nbar, nbar, 1), 2e-4) + 3
+    hot = sim.thermal(doppler_nbar, size) * (np.arange(size) > doppler_nbar)
+    return np.asarray((1 - tail) * sim.thermal(nbar, size) + tail * hot / hot.sum())

@@ -1,0 +1,136 @@
+"""How the 729's Rabi frequency follows its DDS amplitude.
+
+One pass through the AOM gives a field of sin(π/2 · level / saturation) times the largest.
+"""
+
+import functools
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+import sim
+from sbc_lab.analysis.fits import Fit, Series, Value
+from sbc_lab.analysis.fits.data import Array
+from sbc_lab.calibration import cooled, flops
+from sbc_lab.calibration.fitting import Parameters, Unknown, fit_all, refined
+from sbc_lab.calibration.step import HOUR, Measured, Step, quality, required
+from sbc_lab.lab import Lab
+from sbc_lab.scan import Axis, Probe, Scan, Shot
+from sbc_lab.scan.sweep import Sweep
+
+_PERIODS = np.array([0.25, 0.5, 0.8, 1.2, 1.75, 2.3, 2.75])  # Mostly where a flop is steepest.
+_STRONGEST = 0.55  # Of the mode frequency. A stronger pulse drives the sidebands too.
+_MODEL_ERROR = 0.3  # Of the correction for the sidebands.
+
+
+class AomCurve(Step):
+    """Carrier flops of the cooled ion at three amplitudes. Their speeds give the saturation.
+
+    The peak Rabi frequency is the other half of the same curve, so it is revised too.
+    """
+
+    name = "curve_729"
+    records = {"saturation_729": 0.08}
+    needs = ("quench", "linewidth")
+    max_age = 168 * HOUR
+    shots = 60
+
+    def measure(self, scan: Scan, shots: int) -> Measured:
+        lab, usual = scan.lab, scan.lab.apparatus.rabi_729
+        schedule = cooled.schedule(lab, sim.AXIAL)
+        high = min(flops.strongest(lab, 0.8), _STRONGEST * lab.apparatus.mode_frequency)
+        low = min(usual, high / 3)
+        curve = _Curve(lab, [low, (low + high) / 2, high])
+
+        def flop(rabi: float, shots: int) -> Sweep:
+            return scan.measure(
+                Axis("Pulse time", "s"),
+                _PERIODS / (rabi * curve.line(0.0, 0.0).rms),
+                lambda time: {"": Shot(schedule, Probe(rabi=rabi, time=time))},
+                shots,
+                name="flop",
+            )
+
+        fit = refined(
+            lambda shots: [flop(rabi, shots) for rabi in curve.asked],
+            curve.fit,
+            lambda fit: self.shortfall("saturation_729", fit.values["saturation"]),
+            shots,
+            {"saturation": "", "rabi": "Hz"},
+            most=3,
+        )
+        value, error = required(fit, "The 729's AOM curve").values["saturation"]
+        cooled.require_cold(fit, sim.AXIAL)
+        saturation = Value(value, math.hypot(error, _MODEL_ERROR * curve.correction))
+        peak, error = (x / flops.efficiency(lab, usual, value) for x in fit.values["rabi"])
+        return Measured(
+            {"saturation_729": saturation},
+            quality(fit) | {"saturation_729": value},
+            revised={"peak_rabi_729": Value(peak, error)},
+            inherited={"peak_rabi_729": peak * flops.curve_error(lab, saturation, usual)},
+        )
+
+
+class _Curve:
+    """The model of the flops at the Rabi frequencies `asked`. Its rabi is that of cooling."""
+
+    def __init__(self, lab: Lab, asked: list[float]) -> None:
+        self.lab, self.apparatus, self.asked = lab, lab.apparatus, asked
+        self.line = functools.lru_cache(maxsize=8)(self._line)
+        self.by_sidebands: dict[float, tuple[Array, Array]] = {}
+        self.correction = 0.0
+
+    def _line(self, nbar: float, tail: float) -> flops.Couplings:
+        motion = cooled.populations(nbar, tail, self.apparatus.initial_nbar)
+        return flops.couplings(self.apparatus, motion={sim.AXIAL: motion})
+
+    def _rabi(self, asked: float, p: Parameters) -> float:
+        here, usual = (
+            flops.efficiency(self.lab, rabi, p["saturation"])
+            for rabi in (asked, self.apparatus.rabi_729)
+        )
+        return p["rabi"] * here / usual
+
+    def _model(self, asked: float, p: Parameters, times: Array) -> Array:
+        simple = flops.flop(self.line(p["nbar"], p["tail"]), self._rabi(asked, p), times, p)
+        if asked not in self.by_sidebands:
+            return simple
+        return simple + np.interp(times, *self.by_sidebands[asked])
+
+    def _sidebands(self, asked: float, p: Parameters, times: Array) -> tuple[Array, Array]:
+        """What the sidebands add to a carrier flop, by the `realistic` model."""
+        apparatus = replace(self.apparatus.alone(), linewidth_729=0.0, heating_rate=0.0)
+        motion = sim.thermal(p["nbar"], sim.cutoff(p["nbar"], 1e-4) + 10)
+        line = flops.couplings(apparatus, motion={sim.AXIAL: motion})
+        rabi = self._rabi(asked, p) * self.line(p["nbar"], 0.0).rms / line.rms
+        full = [
+            sim.light.pulse(apparatus, motion, 0 * motion, rabi=rabi, detuning=0.0, time=t)[1].sum()
+            for t in times
+        ]
+        perfect = {"linewidth": 0.0, "jitter": 0.0, "contrast": 1.0, "floor": 0.0}
+        return times, (1 - p["tail"]) * (full - flops.flop(line, rabi, times, perfect))
+
+    def fit(self, series: Sequence[Series]) -> Fit:
+        usual, guess = self.apparatus.rabi_729, self.lab.guesses["saturation_729"]
+        unknowns = {
+            "rabi": Unknown(usual, 0, known_to=0.1 * usual),
+            "saturation": Unknown(guess, guess / 3, 3 * guess, flops.SATURATION_ERROR * guess),
+            **cooled.UNKNOWNS,
+            "nbar": Unknown(0.1, 0, 30, 0.3),  # A carrier hardly shows it.
+            **flops.imperfections(self.lab),
+        }
+        now = self.lab.values["saturation_729"]
+        starts = [{"saturation": now / math.sqrt(bend)} for bend in np.linspace(0.15, 2.6, 15)]
+        models = [functools.partial(self._model, rabi) for rabi in self.asked]
+        first = fit_all(models, series, unknowns, starts)
+        if self.by_sidebands or not first.determined:
+            return first
+        p = {name: value for name, (value, _) in first.values.items()}
+        for asked, one in zip(self.asked[1:], series[1:], strict=True):
+            self.by_sidebands[asked] = self._sidebands(asked, p, one.x)
+        fit = fit_all(models, series, unknowns, [p])
+        if fit.determined:
+            self.correction = abs(fit.values["saturation"].value - p["saturation"])
+        return fit

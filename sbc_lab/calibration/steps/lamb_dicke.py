@@ -1,0 +1,106 @@
+"""Each mode's Lamb-Dicke parameter η: the ground state's blue sideband over its carrier."""
+
+import functools
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from sbc_lab.analysis.fits import Fit, Series, Value
+from sbc_lab.analysis.fits.data import Array
+from sbc_lab.calibration import cooled, flops
+from sbc_lab.calibration.fitting import Parameters, Unknown, fit_all, refined
+from sbc_lab.calibration.step import HOUR, Measured, Step, quality, required
+from sbc_lab.lab import Lab
+from sbc_lab.lab.config import of_mode
+from sbc_lab.scan import Axis, Scan, Shot
+from sbc_lab.scan.sweep import Sweep
+
+# The pulse lengths of each flop, in the ground state's π times, by the sideband's order.
+_FLOPS = {
+    "blue": (1, np.array([0.5, 1.0, 1.4, 1.7, 2.1, 2.5, 2.9, 3.6])),
+    "carrier": (0, np.array([1.0, 1.5, 2.5, 3.5, 4.5])),
+    "red": (-1, np.array([0.6, 1.1])),
+}
+
+
+class LambDicke(Step):
+    """Flops after sideband cooling. A hot ion shows only η²n̄, so this revises the Doppler n̄."""
+
+    name = "eta"
+    records = {"eta_729": 0.05}
+    needs = ("curve_729",)
+    max_age = 168 * HOUR
+    shots = 100
+
+    def measure(self, scan: Scan, shots: int) -> Measured:
+        lab, values, figures = scan.lab, {}, {}
+        revised, inherited = {}, {}
+        for mode in flops.visible_modes(lab):
+            fit = self._flops(scan, mode, shots)
+            values[of_mode("eta_729", mode)] = eta = fit.values["eta"]
+            figures[of_mode("mode_frequency", mode)] = lab.apparatus.modes[mode].frequency
+            figures[of_mode("eta_729", mode)] = eta.value
+            name = of_mode("doppler_nbar", mode)
+            if old := lab.used.get(name):
+                before = old.quality.get(
+                    of_mode("eta_729", mode), lab.apparatus.alone(mode).eta_729
+                )
+                factor = (before / eta.value) ** 2
+                revised[name] = Value((old.value + 0.5) * factor - 0.5, old.own_error * factor)
+                inherited[name] = 2 * (old.value + 0.5) * factor * eta.error / eta.value
+        return Measured(values, quality(fit) | figures, revised, inherited)
+
+    def _flops(self, scan: Scan, mode: str, shots: int) -> Fit:
+        lab, schedule = scan.lab, cooled.schedule(scan.lab, mode)
+
+        def flop(colour: str, shots: int) -> Sweep:
+            order, areas = _FLOPS[colour]
+            probe = cooled.probe(lab, mode, order)
+            return scan.measure(
+                Axis("Pulse time", "s"),
+                areas * probe.settings(lab.apparatus)[2],
+                lambda time: {"": Shot(schedule, replace(probe, time=time))},
+                shots,
+                name=of_mode(colour, mode),
+            )
+
+        fit = refined(
+            lambda shots: [flop(colour, shots) for colour in _FLOPS],
+            functools.partial(_fit, lab, mode),
+            lambda fit: self.shortfall("eta_729", fit.values["eta"]),
+            shots,
+            {"eta": "", "rabi": "Hz", "nbar": ""},
+            most=3,
+        )
+        cooled.require_cold(required(fit, f"η of the mode {mode}"), mode)
+        return fit
+
+
+def _fit(lab: Lab, mode: str, series: Sequence[Series]) -> Fit:
+    apparatus = lab.apparatus
+    own, asked = apparatus.alone(mode), cooled.probe(lab, mode, 1).settings(apparatus)[0]
+
+    @functools.lru_cache(maxsize=32)
+    def line(order: int, eta: float, nbar: float, tail: float) -> flops.Couplings:
+        motion = {mode: cooled.populations(nbar, tail, own.initial_nbar)}
+        return flops.couplings(apparatus, order, mode, motion, eta)
+
+    def model(order: int, p: Parameters, times: Array) -> Array:
+        state = p["eta"], p["nbar"], p["tail"]
+        if not order:
+            return flops.flop(line(0, *state), p["rabi"], times, p)
+        carrier = line(0, own.eta_729, 0.0, 0.0)
+        return flops.sideband_flop(
+            line(order, *state), carrier, own.mode_frequency, p["rabi"], times, p
+        )
+
+    unknowns = {
+        "eta": Unknown(own.eta_729, own.eta_729 / 4, 4 * own.eta_729),
+        "rabi": Unknown(asked, 0, known_to=0.1 * asked),
+        **cooled.UNKNOWNS,
+        **flops.imperfections(lab),
+    }
+    starts = [{"eta": own.eta_729 * factor} for factor in np.geomspace(0.5, 1.8, 12)]
+    models = [functools.partial(model, order) for order, _ in _FLOPS.values()]
+    return fit_all(models, series, unknowns, starts)

@@ -1,0 +1,98 @@
+"""The 854's power curve, and the three routes to its resonance and α."""
+
+import math
+
+import numpy as np
+import pytest
+
+from sbc_lab.calibration.step import CalibrationFailed
+from sbc_lab.lab import graph
+from sbc_lab.virtual.cores.interpreted.drivers.other import PowerMeter
+
+STIFF = {"mode.frequency": "2.23 MHz", "mode.initial_nbar": 5}
+
+
+@pytest.mark.slow
+def test_the_quench_route_takes_about_twenty_seconds(session, is_right):
+    lab = session({"virtual.resonance_854": "178 MHz", "virtual.alpha_854": 4.2e8})
+    lab.run("PowerCurve")
+    for _ in ("from a guess", "as a check"):
+        outcome = lab.run("QuenchRate")
+        assert outcome.lab_seconds < 20
+        is_right(outcome.experiment.lab, "resonance_854", 178e6, 0.5e6)
+        is_right(outcome.experiment.lab, "alpha_854", 4.2e8, 1e7)
+
+
+def test_without_an_eom_the_quench_gives_alpha_alone(session, is_right):
+    running = session({"wiring.dds_eom": "", "virtual.alpha_854": 1.1e9})
+    running.run("PowerCurve")
+    lab = running.run("QuenchRate", {"shots": 50}).experiment.lab
+    is_right(lab, "alpha_854", 1.1e9, 4e7)
+    assert "resonance_854" not in lab.records
+
+
+def test_a_729_that_does_not_shelve_gives_no_quench_rate(session):
+    with pytest.raises(CalibrationFailed, match=r"not determined.*old values are kept"):
+        session({"virtual.peak_rabi_729": "1 kHz", "wiring.dds_eom": ""}).run("QuenchRate")
+
+
+@pytest.mark.slow
+def test_the_published_chain_widens_its_scans_from_wrong_guesses(session):
+    lab = session({"virtual.resonance_854": "188 MHz", "virtual.alpha_854": 9e8})
+    lab.run("PowerCurve")
+    outcome = lab.run("LightShift", {"shots": 100})
+    values = outcome.experiment.lab.values
+    assert len({len(v) for k, v in outcome.datasets.items() if "dip" in k and k[-2:] == ".x"}) > 1
+    assert values["resonance_854_light_shift"] == pytest.approx(188e6, abs=1.5e6)
+    assert values["alpha_854_light_shift"] == pytest.approx(9e8, rel=0.03)
+
+
+@pytest.mark.slow
+def test_the_published_chain_is_as_quick_in_a_stiff_trap(session):
+    lab = session(STIFF | {"virtual.mode_frequency": "2.23 MHz", "virtual.doppler_nbar": 5})
+    outcome = lab.run("LightShift")
+    assert outcome.lab_seconds < 150
+    assert outcome.experiment.lab.values["alpha_854_light_shift"] == pytest.approx(7.1e8, rel=0.05)
+
+
+def test_the_meter_gives_watts_through_the_pickoff(session):
+    truth = {"virtual.peak_power_854": "520 uW", "virtual.saturation_854": 0.5}
+    values = session(truth | {"laser_854.pickoff": 0.02}).run("PowerCurve").experiment.lab.values
+    assert values["peak_power_854"] == pytest.approx(520e-6, rel=0.03)
+    assert values["saturation_854"] == pytest.approx(0.5, rel=0.02)
+
+
+def test_a_wrong_pickoff_is_refused(session):
+    with pytest.raises(CalibrationFailed, match="implausibly far"):
+        session({"virtual.pickoff": 1e-3}).run("PowerCurve")
+
+
+@pytest.mark.parametrize("fault", [TimeoutError("timed out"), OverflowError("over range"), None])
+def test_a_faulty_meter_keeps_the_old_curve(session, knowing, is_safe, monkeypatch, fault):
+    def get_power(self):
+        if fault:
+            raise fault
+        return 1e-6
+
+    monkeypatch.setattr(PowerMeter, "get_power", get_power)
+    running = session()
+    lab = knowing(running)
+    with pytest.raises(CalibrationFailed, match=str(fault or "does not rise")):
+        running.run("PowerCurve")
+    assert lab.store.current() == lab.records
+    assert is_safe(running.last.crate)
+
+
+@pytest.mark.slow
+def test_without_a_meter_the_ion_gives_the_rabi_frequency_of_each_amplitude(session):
+    truth = {"virtual.peak_power_854": "600 uW", "virtual.saturation_854": 0.4}
+    running = session(truth | {"wiring.power_meter": ""})
+    running.run("PowerCurve")
+    known = running.run("QuenchRate").experiment.lab
+    assert "peak_power_854" not in [row.name for row in graph.states(known)]
+    levels = np.array([0.02, 0.1, 0.25])
+    field = np.sin(math.pi / 2 * levels / known.values["saturation_854"])
+    true = 7.1e8 * math.sqrt(600e-6) * np.sin(math.pi / 2 * levels / 0.4)
+    assert known.rabi_854(400e-6) * field == pytest.approx(true, rel=0.05)
+    alpha = known.records["alpha_854"]
+    assert abs(alpha.value - 7.1e8) < 3 * alpha.error  # Its error allows for the unknown watts.
