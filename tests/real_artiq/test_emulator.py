@@ -5,6 +5,7 @@ import inspect
 import logging
 import math
 import socket
+import sys
 import threading
 
 import numpy as np
@@ -46,8 +47,39 @@ device_db |= {
         "sampler", "Sampler",
         spi_adc_device="spi_adc", spi_pgia_device="spi_pgia", cnv_device="ttl_cnv",
     ),
+    "their_core": {"type": "local", "module": "their_drivers", "class": "TheirCore",
+                   "arguments": {"host": "127.0.0.1", "ref_period": 1e-9}},
+    "lamp": {"type": "local", "module": "their_drivers", "class": "Lamp",
+             "arguments": {"channel": 50}},
+    "spi_slow": driver("spi2", "SPIMaster", channel=46),
+    "ttl_slow": driver("ttl", "TTLOut", channel=47),
+    "sync": driver("ttl", "TTLClockGen", channel=48, acc_width=4),
+    "slow_cpld": driver("urukul", "CPLD", spi_device="spi_slow", io_update_device="ttl_slow"),
+    "ad9912": driver("ad9912", "AD9912", chip_select=4, cpld_device="slow_cpld", pll_n=8),
+    "i2c_switch0": driver("i2c", "I2CSwitch"),
+    "i2c_switch1": driver("i2c", "I2CSwitch", address=0xE2),
+    "eeprom": driver("kasli_i2c", "KasliEEPROM", port="EEM0"),
     "webcam": {"type": "local", "module": "http.client", "class": "HTTPConnection"},
 }
+device_db["urukul0_cpld"]["arguments"]["sync_device"] = "sync"
+for key in ("sync_delay_seed", "io_update_delay"):
+    device_db["urukul0_ch2"]["arguments"][key] = "eeprom:64"
+"""
+THEIR_DRIVERS = """
+from artiq.coredevice.core import Core
+from artiq.coredevice.rtio import rtio_output
+from artiq.experiment import kernel
+
+class TheirCore(Core):
+    pass
+
+class Lamp:
+    def __init__(self, dmgr, channel):
+        self.core, self.channel = dmgr.get("core"), channel
+
+    @kernel
+    def on(self):
+        rtio_output(self.channel << 8, 1)
 """
 
 
@@ -66,6 +98,9 @@ def emulate(lab_folder, monkeypatch):
     """Runs an experiment, or a function as the kernel of a `Bench`. No socket may be made."""
     original = (lab_folder / "device_db.py").read_text(encoding="utf-8")
     monkeypatch.setattr(socket, "socket", lambda *_: pytest.fail("made a socket"))
+    (lab_folder / "their_drivers.py").write_text(THEIR_DRIVERS, encoding="utf-8")
+    monkeypatch.syspath_prepend(lab_folder)
+    monkeypatch.delitem(sys.modules, "their_drivers", raising=False)
 
     def run(code, target="rv32g", scope=None):
         imports = f"from sbc_lab.virtual.database import realize\nTARGET = {target!r}\n"
@@ -315,6 +350,12 @@ def test_dma_inputs_and_the_log(emulate, capsys):
 def test_cards_with_no_model_are_inert_with_one_warning_each(emulate, caplog):
     def others(self):
         self.core.reset()
+        self.urukul0_cpld.init()
+        self.urukul0_ch2.init()
+        self.core.break_realtime()
+        self.slow_cpld.init()
+        self.ad9912.init()
+        self.lamp.on()
         self.zotino.init()
         self.sampler.init()
         volts = [1.0] * 8
@@ -330,9 +371,10 @@ def test_cards_with_no_model_are_inert_with_one_warning_each(emulate, caplog):
         emulate(others)
     assert emulate.session.last.experiment.seen == [[0] * 8]
     warned = [r.getMessage().split()[0] for r in caplog.records if r.levelno == logging.WARNING]
-    assert sorted(warned) == ["fastino", "sampler", "zotino"]
-    with pytest.raises(LabError, match="no dummy for webcam"):
-        emulate.session.last.experiment.webcam.connect()
+    assert sorted(warned) == ["ad9912", "fastino", "lamp", "sampler", "zotino"]
+    for name in ("webcam", "their_core"):  # The real drivers would open a connection.
+        with pytest.raises(LabError, match=f"no dummy for {name}"):
+            getattr(emulate.session.last.experiment, name).reset()
 
 
 def test_the_processor_is_as_slow_as_artiqs_hardware_tests_allow(emulate):

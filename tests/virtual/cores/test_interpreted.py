@@ -95,3 +95,15 @@ def test_the_cache_outlasts_the_run_and_a_row_that_was_read_is_busy(session, pla
     with pytest.raises(CacheError, match="'row' is busy"):
         play(again, second)
     assert again.last.experiment.rows == ([1, 5], [])
+
+
+def test_a_cache_too_large_to_save_leaves_the_state_readable(session, play, caplog):
+    def fill(self):
+        self.core.crate.put("row", [-(2**31)] * 200_000)
+
+    def nothing(self):
+        pass
+
+    play(session(), fill)
+    assert "the next run will find it empty" in caplog.text
+    assert play(session(), nothing).crate.cache == {}

@@ -5,7 +5,12 @@ import shutil
 from pathlib import Path
 
 import pytest
-from artiq.coredevice.ad9910 import _AD9910_REG_AUX_DAC, PHASE_MODE_TRACKING
+from artiq.coredevice.ad9910 import (
+    _AD9910_REG_AUX_DAC,
+    _AD9910_REG_FTW,
+    _AD9910_REG_PROFILE0,
+    PHASE_MODE_TRACKING,
+)
 from artiq.coredevice.urukul import urukul_sta_pll_lock, urukul_sta_proto_rev, urukul_sta_rf_sw
 from artiq.experiment import delay, ms, us
 
@@ -182,3 +187,60 @@ def test_a_released_state_keeps_its_tones_and_its_chips_answer(session, lab_fold
     outcome = play(session(), read)
     assert outcome.experiment.ftw == saved["26.0.active7"] % 2**32
     assert tone(outcome, "urukul1_ch0").level == pytest.approx(0.25, rel=0.01)
+
+
+def test_a_change_of_the_profile_pins_acts_as_an_update(lab, play):
+    def switch(self):
+        self.core.reset()
+        self.urukul0_ch2.write64(_AD9910_REG_PROFILE0, 0x3FFF << 16, 1 << 29)
+        self.urukul0_cpld.set_profile(2, 0)
+
+    assert tone(play(lab(), switch)).frequency == 125e6
+
+
+def test_a_masked_chip_is_updated_by_the_configuration_and_not_by_the_ttl(lab, play):
+    mask, update = (1 << 15, 1 << 12) if lab.revision == 8 else (1 << 38, 1 << 34)
+
+    def by_ttl(self):
+        self.core.reset()
+        self.urukul0_cpld.cfg_write(self.urukul0_cpld.cfg_reg | mask)
+        self.urukul0_ch2.set_mu(1 << 29)
+
+    def by_configuration(self):
+        self.core.reset()
+        self.urukul0_cpld.cfg_write(self.urukul0_cpld.cfg_reg | mask | update)
+
+    assert tone(play(lab(), by_ttl)).frequency == 0
+    assert tone(play(lab(), by_configuration)).frequency == 125e6
+
+
+def test_a_word_loaded_into_the_ftw_register_is_read_back_until_the_next_update(session, play):
+    def load(self):
+        self.core.reset()
+        self.urukul0_ch2.write32(_AD9910_REG_FTW, 5)
+        self.urukul0_cpld.io_update.pulse_mu(8)
+        self.read = [self.urukul0_ch2.get_ftw()]
+        self.core.break_realtime()
+        self.urukul0_ch2.set_mu(6)
+        self.read += [self.urukul0_ch2.get_ftw()]
+
+    assert play(session(), load).experiment.read == [5, 6]
+
+
+@pytest.mark.parametrize("reset", [False, True])
+def test_a_chip_that_is_powered_down_or_reset_is_dark(lab, play, reset):
+    bit = 1 << (19 if lab.revision == 8 else 42)
+
+    def stop(self):
+        self.core.reset()
+        self.urukul0_ch2.set(80e6)
+        if reset:
+            usual = self.urukul0_cpld.cfg_reg
+            self.urukul0_cpld.cfg_write(usual | bit)
+            self.urukul0_cpld.cfg_write(usual)
+            delay(1 * ms)
+            self.urukul0_ch2.set(80e6)
+        else:
+            self.urukul0_ch2.power_down()
+
+    assert tone(play(lab(), stop)).level == 0

@@ -59,7 +59,7 @@ class Cpu:
         ]
 
     def close(self) -> None:
-        """Free the processor now: its hooks would keep it alive until a garbage collection."""
+        """Free the memory now, without waiting for a garbage collection."""
         for hook in self._hooks:
             self._uc.hook_del(hook)
         del self._uc
@@ -126,6 +126,9 @@ class Cpu:
 
         # Ctrl-C mostly strikes as a hook is entered, where Python would only print it.
         def interrupted(event: Any) -> None:
+            if "ctypes callback" not in str(event.err_msg):
+                usual(event)
+                return
             interruptions.append(event.exc_value)
             self._uc.emu_stop()
 

@@ -85,8 +85,7 @@ class Firmware:
         address: int | None = KERNEL + self.library.exports["__modinit__"]
         while address:
             try:
-                with np.errstate(all="ignore"):
-                    self.cpu.run(address)
+                self.cpu.run(address)
             except _Send as send:
                 message, address = send.args[0], self.cpu.get(RA)
             except _Finished:
@@ -135,7 +134,8 @@ class Firmware:
 
     def _calculate(self, function: Callable[..., Any], *arguments: Any) -> Any:
         self.crate.spend(self.crate.costs.arithmetic)
-        return function(*arguments)
+        with np.errstate(all="ignore"):
+            return function(*arguments)
 
     def _finish(self) -> None:
         raise _Finished
