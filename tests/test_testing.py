@@ -1,11 +1,15 @@
 """The pytest plugin, as a new lab meets it."""
 
+import re
+import shutil
 import subprocess
 import sys
+from importlib.util import find_spec
 
 import pytest
 
 from sbc_lab.errors import InputError, LabError
+from sbc_lab.lab import folder
 from sbc_lab.testing import LabUnderTest
 from sbc_lab.virtual.database import missing
 
@@ -32,15 +36,25 @@ def test_a_run_that_fails_leaves_its_waveforms(lab_folder):
 
 
 @pytest.mark.slow
-def test_the_test_that_init_writes_passes_and_leaves_the_lab_as_it_was(lab_folder):
-    def run():
-        command = [sys.executable, "-m", "pytest", "-q"]
-        return subprocess.run(command, cwd=lab_folder, capture_output=True, text=True).stdout
+def test_a_new_labs_test_and_the_manuals_pass_and_leave_the_lab_as_it_was(lab_folder):
+    def run(*arguments):
+        command = [sys.executable, "-m", "pytest", "-q", *arguments]
+        done = subprocess.run(command, cwd=lab_folder, capture_output=True, text=True)
+        assert done.returncode == 0, done.stdout
+        return done.stdout
 
     before = sorted((lab_folder / "calibrations").rglob("*"))
     assert ("1 passed, 1 skipped" if missing() else "2 passed") in run()
-    assert sorted((lab_folder / "calibrations").rglob("*")) == before
     (records,) = lab_folder.glob(".pytest_cache/d/sbc-lab-*/*/records/virtual/*.jsonl")
     calibrated = records.stat().st_mtime_ns
-    assert "failed" not in run()
+
+    page = (folder.EXAMPLE / "docs/testing.md").read_text(encoding="utf-8")
+    own, fragment, scan = re.findall(r"^```py\n(.*?)^```", page, re.MULTILINE | re.DOTALL)
+    examples, has_ndscan = folder.EXAMPLE / "docs/examples", bool(find_spec("ndscan"))
+    assert (examples / "fragment.py").read_text(encoding="utf-8").endswith(fragment)
+    for name in ("own_experiment.py", "fragment.py"):
+        shutil.copy(examples / name, lab_folder / "repository")
+    (lab_folder / "tests/test_own.py").write_text(own + scan * has_ndscan, encoding="utf-8")
+    assert f"{(2 + has_ndscan) * (1 if missing() else 2)} passed" in run("tests/test_own.py")
     assert records.stat().st_mtime_ns == calibrated
+    assert sorted((lab_folder / "calibrations").rglob("*")) == before

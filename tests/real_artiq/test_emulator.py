@@ -61,7 +61,8 @@ device_db |= {
     "eeprom": driver("kasli_i2c", "KasliEEPROM", port="EEM0"),
     "webcam": {"type": "local", "module": "http.client", "class": "HTTPConnection"},
 }
-device_db["urukul0_cpld"]["arguments"]["sync_device"] = "sync"
+for card in ("urukul0_cpld", "slow_cpld"):
+    device_db[card]["arguments"]["sync_device"] = "sync"
 for key in ("sync_delay_seed", "io_update_delay"):
     device_db["urukul0_ch2"]["arguments"][key] = "eeprom:64"
 """
