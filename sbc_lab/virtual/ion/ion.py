@@ -38,6 +38,11 @@ def _without_tone(light: Light) -> Light:
     return light._replace(frequency_729=0.0, phase_729=0.0)
 
 
+def _cools(time: float, light: Light) -> bool:
+    """Whether both lasers are on together for longer than D5/2 then lives."""
+    return light.rabi_729 > 0 and light.return_rate * time > 1
+
+
 def _pulses(segments: Segments) -> int:
     """How often the 729 comes on, or changes its frequency or phase."""
     tones = [light.rabi_729 > 0 and (light.frequency_729, light.phase_729) for _, light in segments]
@@ -175,23 +180,29 @@ class Ion:
 
     def _other_light(self, state: State, light: Light, time: float) -> State:
         """Any light but Doppler cooling's either joins the coherent pulses or ends them."""
-        lifetimes, earlier = light.return_rate * time, state.coherent
-        steady = light.sigma or light.beam_397 or (light.rabi_729 and lifetimes > 1)
-        if not (steady or earlier or light.rabi_729):
+        earlier, pumping = state.coherent, light.sigma or light.beam_397
+        if not earlier:
+            if light.rabi_729 and not pumping:
+                return state.with_pulse(time, light)
             return self._solved(state, ((time, light),))
-        if not earlier and not steady:
-            return state.with_pulse(time, light)
         pulses, quenches = _pulses(earlier), [t * x.return_rate for t, x in earlier if x.quenching]
-        if pulses > 1 and not quenches:  # These pulses are meant to interfere.
-            if steady:
+        if _cools(*earlier[0]):
+            # The populations' solver ends with a quench, so it has to wait until there is one.
+            after = sum(t * x.return_rate for t, x in (*earlier[1:], (time, light)))
+            ends = pumping or light.rabi_729 or after > 1
+        elif pulses > 1 and not quenches:  # These pulses are meant to interfere.
+            if pumping or _cools(time, light):
                 raise Unknown("it is cooled or pumped straight after several coherent 729 pulses")
-            return state.with_pulse(time, light)
-        if light.rabi_729 and pulses >= _TRAIN and not earlier[-1][1].rabi_729:
+            ends = False
+        elif light.rabi_729 and pulses >= _TRAIN and not earlier[-1][1].rabi_729:
             if sum(quenches) < pulses:
                 _warn_of_a_weak_quench()
+            ends = True
+        else:
+            quenched = light.quenching and light.return_rate * time > _QUENCHED
+            ends = pumping or quenched or _cools(time, light)
+        if ends:
             return self.step(self._solved(state.before, earlier), light, time)
-        if steady or (lifetimes > _QUENCHED and light.quenching):
-            return self._solved(state.before, (*earlier, (time, light)))
         return state.with_pulse(time, light)
 
     def _solved(self, state: State, segments: Segments) -> State:
@@ -201,7 +212,7 @@ class Ion:
                 ion = self.solver.step(ion, kind, light, time)
             classes.append(ion)
         solved = State(self, tuple(classes))
-        solved.pulsed = state.pulsed or len(segments) > 1
+        solved.pulsed = state.pulsed or (segments[0][1].rabi_729 > 0 and not _cools(*segments[0]))
         return solved
 
     def _doppler(self, state: State, light: Light, time: float) -> State:

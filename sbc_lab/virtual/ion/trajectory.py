@@ -35,6 +35,7 @@ Segments = tuple[tuple[float, Light], ...]
 _MAINS = math.tau / (MAINS_PERIOD * 1e-9)
 _STEADY_MAINS = 250e-6  # For this long a pulse, the mains counts as constant.
 _STEADY_DECAY = 0.1  # Likewise, in lifetimes of D5/2.
+_MOST_LIFETIMES = 200
 _MOST_STATES = 200
 _HEAT_STEP = 0.05  # The chance of a heating jump in one step.
 _MOST_HEAT_STEPS = 5000
@@ -116,6 +117,8 @@ class Probe:
             self._check_reach(played, nbars)
             longest = _STEADY_MAINS if truth.mains_729 else math.inf
             count = math.ceil(max(time / longest, time * light.return_rate / _STEADY_DECAY))
+            if time * light.return_rate > _MOST_LIFETIMES:
+                raise Unknown("it is read out straight after cooling, with no quench in between")
             part, offset = time / count, math.tau * (light.phase_729 or 0.0)
             for k in range(count):
                 half = light.return_rate * part / 2

@@ -117,7 +117,7 @@ def test_a_minute_of_waiting_heats_past_any_cut_off(table):
     lab.expect(expected, (60, {}), (10e-6, {"_729": lab.tone_729(lab.truth.line_cooling, 50e3)}))
     cooling = {"_729": lab.tone_729(lab.truth.line_cooling - 20e6, 50e3), "_854": lab.tone_854()}
     with pytest.raises(LabError, match="more than 8192 Fock states"):
-        lab.excitation((60, {}), (1e-3, cooling), shots=1)
+        lab.excitation((60, {}), (1e-3, cooling), (2e-6, {"_854": lab.tone_854()}), shots=1)
 
 
 def test_d_five_halves_decays_in_a_wait(table):
@@ -259,3 +259,13 @@ def test_pulses_that_spread_the_ion_too_far_are_refused(table):
     ]
     with pytest.raises(LabError, match="more than 200 states"):
         lab.excitation(*steps, shots=5)
+
+
+def test_both_lasers_together_leave_a_steady_share_in_d_five_halves(table):
+    lab = table(leakage=0, **STILL)
+    both = {"_729": lab.tone_729(lab.truth.line_cooling, 10e3), "_854": lab.tone_854(0.5e6)}
+    rabi, decay = math.tau * 10e3, 12200**2 * (0.25 / 12.66) ** 2
+    lab.expect(rabi**2 / (decay**2 + 2 * rabi**2), (150e-6, both), shots=150, plus=0.01)
+    assert lab.excitation((150e-6, both), (5e-6, {"_854": lab.tone_854()}), shots=20) == 0
+    with pytest.raises(LabError, match="no quench in between"):
+        lab.excitation((5e-3, both), shots=1)
