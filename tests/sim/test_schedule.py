@@ -86,3 +86,9 @@ def test_importing_sim_loads_neither_scipy_nor_qutip():
     root = Path(sim.__file__).parents[1]
     done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, cwd=root)
     assert done.stdout.strip() == "set()", done.stderr
+
+
+def test_a_change_of_mode_retunes_the_729():
+    one, other = sim.Pulsed(1, 2, 1e-5), sim.Pulsed(1, 2, 1e-5, mode="x")
+    same, changed = (sim.elapsed_time([one, second], sim.Hardware()) for second in (one, other))
+    assert changed - same == pytest.approx(sim.Hardware().write_time)

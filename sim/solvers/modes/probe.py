@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import reduce
 
 import numpy as np
@@ -27,10 +28,13 @@ def excitation(
     carriers = [carrier(m.eta_729, len(own)) for m, own in pairs]
     squares = np.array([own @ g**2 for own, g in zip(populations, carriers, strict=True)])
     others = [i for i in range(len(modes)) if i != index]
-    bystanders = [
-        Bystander(modes[i], populations[i], light, float(np.delete(squares, i).prod()), True)
-        for i in others
-    ]
+
+    def bystander(i: int, light: Exposure) -> Bystander:
+        return Bystander(modes[i], populations[i], light, float(np.delete(squares, i).prod()), True)
+
+    # The driven mode's sidebands shift the spectators' lines, as theirs shift its own.
+    shifted = replace(light, detuning=light.detuning - bystander(index, light).shift)
+    bystanders = [bystander(i, shifted) for i in others]
     shifts = np.array([bystander.shift for bystander in bystanders])
     slope = stark_slope(shifts, [populations[i] for i in others], [carriers[i] for i in others])
 

@@ -141,3 +141,8 @@ def test_maps_and_windows_follow_the_mode_that_is_cooled():
     assert grid.ground[0, 0] == pytest.approx(alone.ground, abs=2e-3)
     window = sim.tolerance_window(ion, [sim.Pulsed(1, 4, 40e-6, mode="stretch")], model="ideal")
     assert 0 < window["initial_nbar"].high < 0.2
+
+
+def test_the_sensitivity_to_doppler_cooling_warms_every_mode():
+    hot = sim.sensitivity(WARM, [], sim.Uncertainty(0, 0, 0.5, 0, 0), "ideal")["initial_nbar"].high
+    assert [mode.nbar for mode in hot.modes.values()] == pytest.approx([3, 1.8], abs=1e-3)

@@ -11,6 +11,8 @@ from scipy.special import eval_genlaguerre, gammaln
 
 import sim
 from sim import Continuous, Mode, Pulsed
+from sim.solvers.modes.exposure import Exposure
+from sim.solvers.modes.stages import alone
 
 CASES = json.loads(Path(__file__).with_name("reference.json").read_text(encoding="utf-8"))
 
@@ -251,30 +253,83 @@ def test_hard_cases_between_the_references(apparatus, stage, sizes, expected):
     assert not result.warnings
 
 
-def test_a_probe_agrees_with_the_schroedinger_equation():
-    apparatus, size = replace(pair(1, 3, 1.5), heating_rate=0, linewidth_729=0), 17
-    motion = {name: sim.thermal(m.initial_nbar, size) for name, m in apparatus.modes.items()}
-    motion = {name: np.where(np.arange(size) < size - 4, p, 0) for name, p in motion.items()}
-    x, vectors = np.linalg.eigh(np.diag(np.sqrt(np.arange(1, size)), -1))
-    kicks = [(vectors * np.exp(1j * apparatus.alone(n).eta_729 * x)) @ vectors.T for n in motion]
-    trap = np.add.outer(376.3e3 * np.arange(size), 670e3 * np.arange(size)).ravel()
-    kick, start = 35e3 * np.kron(*kicks), np.outer(*motion.values()).ravel()
-    for detuning, time, line in [
-        (0, 8e-5, ("axial", 0)),
-        (666e3, 6e-5, ("stretch", 1)),
-        (-370e3, 5e-5, ("axial", -1)),
-        (-520e3, 5e-5, None),
-    ]:
-        energies, states = np.linalg.eigh(
-            np.block([[np.diag(trap), kick.conj()], [kick, np.diag(trap - detuning)]])
-        )
-        up = (states[size**2 :] * np.exp(-2j * np.pi * energies * time)) @ states[
-            : size**2
-        ].conj().T
-        expected = (abs(up) ** 2 @ start).sum() / start.sum()
-        found = sim.light.shelving(apparatus, motion, rabi=7e4, detuning=detuning, time=time)
-        assert found == pytest.approx(expected, abs=0.01)
-        assert line in (None, sim.light.nearest_line(apparatus, detuning))
+def schroedinger(apparatus, motion, rabi, detuning, time):
+    """The excitation by one pulse, from every joint state of two modes."""
+    kicks, energies = [], []
+    for name, populations in motion.items():
+        levels, mode = np.arange(len(populations)), apparatus.alone(name)
+        x, vectors = np.linalg.eigh(np.diag(np.sqrt(levels[1:]), -1))
+        kicks.append((vectors * np.exp(1j * mode.eta_729 * x)) @ vectors.T)
+        energies.append(mode.mode_frequency * levels)
+    trap, kick = np.add.outer(*energies).ravel(), rabi / 2 * np.kron(*kicks)
+    values, states = np.linalg.eigh(
+        np.block([[np.diag(trap), kick.conj()], [kick, np.diag(trap - detuning)]])
+    )
+    up = (states[len(trap) :] * np.exp(-2j * np.pi * values * time)) @ states[: len(trap)].conj().T
+    start = np.outer(*motion.values()).ravel()
+    return (abs(up) ** 2 @ start).sum() / start.sum()
+
+
+@pytest.mark.parametrize(
+    ("apparatus", "detuning", "time", "line"),
+    [
+        (pair(1, 3, 1.5), 0, 8e-5, ("axial", 0)),
+        (pair(1, 3, 1.5), 666e3, 6e-5, ("stretch", 1)),
+        (pair(1, 3, 1.5), -370e3, 5e-5, ("axial", -1)),
+        (pair(1, 3, 1.5, 440e3), 376e3, 5e-5, ("axial", 1)),  # on a flank, beside a neighbour
+        (pair(1, 3, 1.5, 440e3), 400e3, 2e-5, ("axial", 1)),  # between the two
+    ],
+)
+def test_a_probe_agrees_with_the_schroedinger_equation(apparatus, detuning, time, line):
+    apparatus = replace(apparatus, heating_rate=0, linewidth_729=0)
+    motion = {n: np.pad(sim.thermal(m.initial_nbar, 9), (0, 4)) for n, m in apparatus.modes.items()}
+    found = sim.light.shelving(apparatus, motion, rabi=7e4, detuning=detuning, time=time)
+    assert found == pytest.approx(schroedinger(apparatus, motion, 7e4, detuning, time), abs=0.01)
+    assert sim.light.nearest_line(apparatus, detuning) == line
+
+
+def test_the_stark_shift_of_a_probe_includes_a_neighbours_sideband():
+    apparatus, cold = pair(1, 0, 0, 430e3), dict.fromkeys(("axial", "stretch"), np.eye(6)[0])
+    centre = 376.3e3 + sim.stark_shift(apparatus, 5e4, 1)
+    low, high = (schroedinger(apparatus, cold, 5e4, centre + d, 1e-4) for d in (-4e3, 4e3))
+    assert low == pytest.approx(high, abs=0.01)
+    assert low == pytest.approx(0.5, abs=0.1)  # on the flanks, where a shift shows most
+
+
+def test_a_far_sideband_cools_at_its_lorentzian_rate():
+    apparatus = replace(radial(5e4, 2e5, 8), initial_nbar=0, linewidth_729=0)
+    after = sim.simulate(apparatus, [Continuous(1, 1e-3, 1e6)]).modes["y"].nbar
+    width, eta = sim.effective_linewidth(1e6, 0) * 1.07, apparatus.alone("y").eta_729
+    rate = 2 * np.pi * (eta * 5e4) ** 2 * width / (width**2 + 4 * 2e5**2)
+    assert after - 8 - 11.4e-3 == pytest.approx(-8 * rate * 1e-3, rel=0.15)
+
+
+def test_a_spectator_in_a_mixture_of_states_gives_the_mixture_of_their_results():
+    """Each of its states shifts the driven sideband by another amount."""
+    apparatus, stage = radial(15e4, 15e4, 1), Pulsed(1, 3, 5e-5, None, 1e4)
+    states = np.eye(40)[[0, 25]]
+    cold, hot, both = (
+        sim.simulate(apparatus, [stage], initial={"y": y}).ground
+        for y in (*states, states.mean(axis=0))
+    )
+    assert both == pytest.approx((cold + hot) / 2, abs=0.005)
+    assert cold > hot + 0.03
+
+
+def test_it_does_not_matter_which_of_two_close_modes_a_stage_names():
+    apparatus = ion(1e5, Mode("axial", 1.02e6, 10), Mode("y", 0.98e6, 10))
+    stages = Continuous(1, 5e-4, 1.3e6, 0, 24e3), Continuous(1, 5e-4, 1.3e6, 0, -16e3, "y")
+    one, other = ([m.ground for m in sim.simulate(apparatus, [s]).modes.values()] for s in stages)
+    assert one == pytest.approx(other, abs=0.015)
+    assert min(one) > 0.4
+
+
+def test_competition_for_the_ion_does_not_move_the_sideband():
+    mode, start = sim.Apparatus(1e6, rabi_729=2e5), np.eye(12)[1:2]
+    centre = sim.stark_shift(mode, 2e5, -1) - 1e6
+    lights = (Exposure(2e5, centre + step, (5e-5,), 1e6) for step in (-2e4, 2e4))
+    low, high = (alone(mode, light, 0, start, free=0.5)[0, 0] for light in lights)
+    assert low == pytest.approx(high, rel=0.05)
 
 
 @pytest.mark.parametrize("others", [0, 1])
