@@ -6,7 +6,7 @@ has the value that ``init()`` leaves in it, or its power-on value if the chip is
 
 import logging
 from collections.abc import Mapping
-from functools import cache
+from functools import cache, lru_cache
 from typing import Any, NamedTuple
 
 from artiq.coredevice import urukul as installed
@@ -103,6 +103,10 @@ class Dds:
         self._buffer = [self.key(f"buffer{part}") for part in parts]
         self._cold, self._pins = self.key("cold"), self.key("profile")
         self._written, self._direct = self.key("written"), self.key("direct")
+        # All that the tone depends on, besides its profile's word.
+        shared = (f"{card.bus}.{part}" for part in ("switches", "clock", "att"))
+        self._tone_keys = (self._cold, *self._active[: CFR3 + 1], *shared)
+        self._tones = lru_cache(maxsize=256)(self._tone)
 
     def key(self, part: str) -> str:
         """The name under which the crate's state keeps `part` of this chip."""
@@ -183,6 +187,10 @@ class Dds:
 
     def tone(self, switch: bool) -> Tone:
         """What the channel puts out, if `switch` is the level on its RF switch's TTL."""
+        get, word = self.state.get, self._active[PROFILE + self.profile]
+        return self._tones(switch, get(word), *map(get, self._tone_keys))
+
+    def _tone(self, switch: bool, *cache_key: int | None) -> Tone:
         cfr = (self.register(CFR1), self.register(CFR2))
         word = self.register(PROFILE + self.profile)
         mode = next((name for register, bit, name in _MODES if cfr[register] & bit), "")
