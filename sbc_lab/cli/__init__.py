@@ -18,6 +18,7 @@ COMMANDS = (
     "optimize",
     "run",
     "calibrate",
+    "diagnose",
     "status",
     "history",
     "rollback",

@@ -1,0 +1,204 @@
+"""Whether the carrier and each cooled mode's sideband are where the lab believes."""
+
+import math
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+
+from sbc_lab.analysis.fits import Value
+from sbc_lab.calibration import flops
+from sbc_lab.calibration.diagnosis import strength
+from sbc_lab.calibration.diagnosis.case import Blocked, Case
+from sbc_lab.calibration.spectroscopy import Spectrum
+from sbc_lab.calibration.step import CalibrationFailed
+from sbc_lab.calibration.steps.lines import find_carrier
+from sbc_lab.calibration.steps.mode import ModeFrequency
+from sbc_lab.lab.config import of_mode
+from sbc_lab.scan import Axis, Probe, Shot, Wait
+from sbc_lab.units import show, show_with_error
+from sim.solvers.errors import Errors
+
+_LINE, _MODE = "line_cooling", "mode_frequency"
+_WIDE, _FINE, _FINEST = 60e3, 20e3, 10e3  # Line widths.
+_GOAL, _SHOTS = 1e3, 60
+_CONTEST_SHOTS = 250
+_LONG_AREAS, _EXCITED = np.geomspace(2, 100, 7), 0.22
+_SUSPECT, _SETTLED = 0.75, 4e-3
+_TOO_WEAK = 0.3  # No Doppler temperature slows a flop this much.
+
+
+def _centre(spectrum: Spectrum, near: float) -> Value | None:
+    width = min(_WIDE, spectrum.widest)
+    fit, _ = spectrum.locate("cooling", near, width, min(_FINE, width), _GOAL, _SHOTS)
+    return fit.values["centre"] if fit.determined else None
+
+
+def _contest(case: Case, spectrum: Spectrum, centre: float) -> tuple[float, bool]:
+    """A line's coupling, and whether one a mode frequency away is stronger, as a carrier would be.
+
+    A hot ion's lines are all about as strong, so a draw leaves the line in its place.
+    """
+    mode = case.lab.values[_MODE]
+    _, rabi, time = spectrum.weakly("strength", [centre], mode / 2.5)
+    sweep = case.scan.measure(
+        Axis("Detuning", "Hz"),
+        spectrum.reachable([centre, centre - mode, centre + mode]),
+        lambda place: {"": Shot(probe=Probe(0, place, rabi, time))},
+        _CONTEST_SHOTS,
+        name="neighbours",
+    )
+    excited, errors = sweep.y[""], sweep.error[""]
+    beaten = bool(np.any(excited - excited[0] > 2 * np.hypot(errors, errors[0])))
+    line, trials = flops.couplings(case.lab.apparatus), np.linspace(0, 0.42, 50) / (rabi * time)
+    rising = np.sin(np.pi * rabi * time * np.outer(trials, line.values / line.rms)) ** 2
+    return float(np.interp(excited[0], rising @ line.weights, trials)), beaten
+
+
+def _carrier(case: Case, spectrum: Spectrum) -> tuple[Value, float]:
+    """The carrier's distance from its believed place, and its coupling."""
+    offset = _centre(spectrum, 0.0)
+    if offset and abs(offset.value) < _WIDE:
+        coupling, beaten = _contest(case, spectrum, offset.value)
+        if not beaten:
+            # Pulses of the wrong area leave the centre uncertain.
+            again = offset.error > 2 * _GOAL and _centre(
+                spectrum.with_coupling(coupling), offset.value
+            )
+            return again or offset, coupling
+    spectrum, place = find_carrier(spectrum, "cooling", 0.0)
+    offset = _centre(spectrum, place) or Value(place, _WIDE / 2)
+    return offset, _contest(case, spectrum, offset.value)[0]
+
+
+def check_line(case: Case) -> None:
+    """Look for the carrier where it was. If it has gone, search as a calibration does."""
+    strength.require_reach(case)
+    lab = case.lab
+    spectrum = Spectrum(case.scan, _LINE, flops.couplings(lab.apparatus).rms)
+    try:
+        offset, coupling = _carrier(case, spectrum)
+    except CalibrationFailed as failure:
+        _require_timing(case, spectrum, 0.0)
+        if gain := _faint_carrier(case, spectrum):
+            strength.report_feeble(case, gain)
+        else:
+            remedy = "Check the 729's lock, its light at the ion, and the field coils."
+            case.report("line", f"{failure}.", remedy, 1.0)
+        raise Blocked from None
+    case.measured["line_offset"], gain = offset, coupling / spectrum.coupling
+    if gain < _SUSPECT:
+        _require_timing(case, spectrum, offset.value)
+
+    def loss(values: Mapping[str, float]) -> float:
+        errors = Errors(detuning_729=-values[_LINE])
+        return case.harm.loss(stages=tuple(map(errors.stage, case.harm.stages)))
+
+    per_gauss = lab.guesses[_LINE] / lab.config.laser_729.field
+    if cost := case.cost({_LINE: offset}, {_LINE: 0.0}, loss):
+        case.report(
+            "line",
+            f"The cooling line is {show_with_error(*offset, 'Hz')} from where it is believed to "
+            f"be, as if the field had changed by {1e3 * offset.value / per_gauss:+.3g} mG.",
+            "Submit LineFrequencies. If it moves again, check the coils and the 729's cavity.",
+            cost,
+            "line_offset",
+        )
+    ratios = {line: lab.guesses[line] / lab.guesses[_LINE] for line in (_LINE, "line_pumping")}
+    case.assume({line: lab.values[line] + k * offset.value for line, k in ratios.items()})
+    if gain < _TOO_WEAK:
+        strength.report_feeble(case, gain)
+        raise Blocked
+    strength.assume_peak(case, gain * lab.values["peak_rabi_729"])
+
+
+def _require_timing(case: Case, spectrum: Spectrum, centre: float) -> None:
+    """A 729 that seems weak may only be late, or meet an 854 that is still on."""
+    probe = Probe(0, centre, time=0.5 / (case.lab.apparatus.probe_rabi * spectrum.coupling))
+    wait = min(_SETTLED, case.config.amplifier.max_on_time / 12)
+    shots = {"at_once": Shot(probe=probe), "later": Shot(probe=[Wait(wait), probe])}
+    sweep = case.scan.measure(Axis("Batch"), [1], lambda _: shots, _CONTEST_SHOTS, name="timing")
+    at_once, later = (float(sweep.y[label][0]) for label in shots)
+    if later - at_once > 4 * math.hypot(*(sweep.error[label][0] for label in shots)):
+        evidence = (
+            f"A π pulse straight after optical pumping shelves {at_once:.0%} of the ions, and "
+            f"{show(wait, 's', 2)} later {later:.0%}. So the 729 comes on late, or the 854 goes "
+            "off late."
+        )
+        remedy = "Time both beams with a photodiode, and correct the delays in lab.toml."
+        case.report("unknown", evidence, remedy, 1 - at_once / later)
+        raise Blocked
+
+
+def _faint_carrier(case: Case, spectrum: Spectrum) -> float:
+    """The 729's strength over the expected one, if only long pulses excite the line; else 0."""
+    rabi = case.lab.apparatus.probe_rabi
+    longest = case.config.amplifier.max_on_time / 2
+    sweep = case.scan.measure(
+        Axis("Pulse time", "s"),
+        np.minimum(_LONG_AREAS / (2 * rabi * spectrum.coupling), longest),
+        lambda time: {"": Shot(probe=Probe(time=time))},
+        _SHOTS,
+        name="long_pulses",
+    )
+    for time, excited in zip(sweep.x, sweep.y[""], strict=True):
+        if excited > _EXCITED:
+            return math.asin(math.sqrt(excited)) / (math.pi * rabi * spectrum.coupling * time)
+    return 0.0
+
+
+def _sideband(case: Case, mode: str) -> Value | None:
+    """The mode's frequency, if its blue sideband is near its place. It may be weak."""
+    apparatus, name = case.lab.apparatus, of_mode("sideband", mode)
+    coupling = flops.couplings(apparatus, 1, mode).rms
+
+    def stark(rabi: float) -> float:
+        return flops.stark_shift(apparatus, rabi, 1, mode)
+
+    spectrum = Spectrum(case.scan, _LINE, coupling, stark=stark)
+    place = apparatus.modes[mode].frequency
+    for trial in (spectrum, replace(spectrum, coupling=coupling / 2.5)):
+        width = min(_FINE, trial.widest)
+        fit, rabi = trial.locate(name, place, width, min(_FINEST, width), _GOAL, _SHOTS)
+        if fit.determined:
+            centre, error = fit.values["centre"]
+            line_error = case.measured["line_offset"].error
+            return Value(centre, math.hypot(error, line_error, 0.2 * stark(rabi)))
+    return None
+
+
+def check_modes(case: Case) -> None:
+    """The distance from the carrier to each blue sideband. Only a missing one is searched for."""
+    near = {mode: _sideband(case, mode) for mode in case.harm.modes}
+    found = {mode: value for mode, value in near.items() if value}
+    if missing := [mode for mode in near if mode not in found]:
+        with suppress(CalibrationFailed):
+            values = ModeFrequency().measure(case.scan, _SHOTS).values
+            found = {mode: values[of_mode(_MODE, mode)] for mode in near}
+    believed = {mode: case.believed[of_mode(_MODE, mode)] for mode in near}
+    remedy = "Submit ModeFrequency. If it moves again, check the trap's voltages and RF power."
+    if found.keys() != near.keys():
+        places = " or ".join(f"{mode} near {show(believed[mode], 'Hz')}" for mode in missing)
+        evidence = f"The carrier is there, but there is no sideband of the mode {places}."
+        case.report("mode", evidence, f"Correct its frequency in lab.toml. {remedy}", 1.0)
+        raise Blocked
+    figures = {of_mode(_MODE, mode): value for mode, value in found.items()}
+    case.measured |= figures
+
+    def loss(true: Mapping[str, float]) -> float:
+        stages = (
+            Errors(detuning_729=s.order * (true[s.mode] - believed[s.mode])).stage(s)
+            for s in case.harm.stages
+        )
+        return case.harm.loss(case.harm.with_modes("frequency", true), tuple(stages))
+
+    if cost := case.cost(found, believed, loss):
+        mode = max(found, key=lambda mode: abs(found[mode].value - believed[mode]))
+        evidence = (
+            f"The mode {mode} is at {show_with_error(*found[mode], 'Hz')}, and is believed to be "
+            f"at {show(believed[mode], 'Hz', 5)}."
+        )
+        case.report("mode", evidence, remedy, cost, *figures)
+    for name, value in figures.items():
+        case.correct(name, value)

@@ -1,0 +1,209 @@
+"""The cooled ion: how fast it heats, and whether it is warm for a reason that no check found."""
+
+import functools
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from sbc_lab.analysis.fits import Fit, Series, Value
+from sbc_lab.analysis.fits.data import Array
+from sbc_lab.calibration import cooled, flops
+from sbc_lab.calibration.diagnosis.case import Case, from_logarithm
+from sbc_lab.calibration.fitting import Parameters, Unknown, fit_all, refined
+from sbc_lab.lab.config import of_mode
+from sbc_lab.scan import Axis, Probe, Shot, prediction
+from sbc_lab.units import show, show_with_error
+
+_RATE = "heating_rate"
+_WAITS = np.array([0.0, 0.5e-3, 2e-3])
+_DOPPLER_WAITS = np.array([0.0, 1.5e-3, 6e-3])
+_VAGUE = 1e3  # An error of the rate that says that the ion was never cold.
+_SHOTS, _THERMOMETER_SHOTS = 120, 400
+_SHORT = 0.15  # The area of a red pulse that still tells a warm ion from a hot one.
+_UNEXPLAINED = 0.1  # Of ground-state population, beyond two errors.
+_WARM = 0.7  # The ground-state population below which even a predicted result is a finding.
+
+
+def _motion(case: Case) -> dict[str, Array]:
+    return {name: mode.populations for name, mode in case.harm.outcome().items()}
+
+
+def _fit_rate(case: Case, probes: Sequence[Probe], series: Sequence[Series]) -> Fit:
+    apparatus, mode, others = case.lab.apparatus, probes[0].mode, _motion(case)
+    own = apparatus.alone(mode)
+    carrier = flops.couplings(apparatus, 0, mode, others)
+
+    @functools.lru_cache(maxsize=64)
+    def line(order: int, nbar: float, tail: float) -> flops.Couplings:
+        motion = others | {mode: cooled.populations(nbar, tail, own.initial_nbar)}
+        return flops.couplings(apparatus, order, mode, motion)
+
+    def model(order: int, rabi: float, time: float, p: Parameters, waits: Array) -> Array:
+        nbars = np.clip(p["nbar"] + p["rate"] * (waits + time / 2), 0, 150)
+        pulse = own.mode_frequency, rabi * p["gain"], np.array([time])
+        lines = (line(order, nbar, p["tail"]) for nbar in nbars)
+        return np.concatenate([flops.sideband_flop(one, carrier, *pulse, p) for one in lines])
+
+    unknowns = {
+        "rate": Unknown(0.0, -300, 1e5, 5e4),
+        "gain": Unknown(1.0, 0.2, 2, 0.05),
+        "nbar": Unknown(0.1, 0, 100, 50),
+        "tail": Unknown(0.03, -0.05, 0.95, 0.5),
+    }
+    unknowns |= flops.imperfections(case.lab, afresh=True)
+    if case.has("servo_bump"):  # It excites the carrier during every probe.
+        unknowns["floor"] = Unknown(0.05, 0, 0.5, 0.1)
+    starts = [
+        {"rate": rate, "nbar": 0.05 + 5e-4 * rate, "tail": tail}
+        for rate in (30, 200, 600, 2e3, 6e3, 2e4)
+        for tail in (0.02, 0.5)
+    ]
+    models = [functools.partial(model, p.order, *p.settings(apparatus)[::2]) for p in probes]
+    return fit_all(models, series, unknowns, starts)
+
+
+def _heating(case: Case, mode: str) -> Fit:
+    red, blue = (cooled.probe(case.lab, mode, order) for order in (-1, 1))
+    probes = {"red": red, "blue": blue, "short": replace(red, area=_SHORT)}
+
+    def shots_at(wait: float) -> dict[str, Shot]:
+        return {label: Shot(case.harm.stages, probe, wait) for label, probe in probes.items()}
+
+    def shortfall(fit: Fit) -> float:
+        """Only a rate that seems too high is worth more shots."""
+        rate, error = fit.values["rate"]
+        return error / (0.15 * rate) if rate - error > case.usual(of_mode(_RATE, mode)) + 50 else 0
+
+    axis, name = Axis("Wait", "s"), of_mode("heating", mode)
+    return refined(
+        lambda shots: [case.scan.measure(axis, _WAITS, shots_at, shots, name=name)],
+        functools.partial(_fit_rate, case, list(probes.values())),
+        shortfall,
+        _SHOTS,
+        {"rate": "1/s"},
+        most=3,
+    )
+
+
+def _fast_heating(case: Case, mode: str) -> Fit:
+    """For an ion that heats too fast to be cooled: its sideband flops faster after a wait."""
+    apparatus = case.lab.apparatus
+    own, carrier = apparatus.alone(mode), flops.couplings(apparatus)
+    rabi, now = apparatus.probe_rabi, flops.couplings(apparatus, 1, mode)
+    # The blue pulse shows a few more quanta, and the carrier very many.
+    probes = {
+        "blue": Probe(1, time=0.12 / (rabi * now.rms), mode=mode),
+        "carrier": Probe(time=0.5 / (rabi * carrier.rms), mode=mode),
+    }
+    sweep = case.scan.measure(
+        Axis("Wait", "s"),
+        _DOPPLER_WAITS,
+        lambda wait: {label: Shot(probe=probe, wait=wait) for label, probe in probes.items()},
+        _THERMOMETER_SHOTS,
+        name=of_mode("fast_heating", mode),
+    )
+
+    def model(probe: Probe, p: Parameters, waits: Array) -> Array:
+        nbars = np.clip(p["nbar"] + math.exp(p["log_rate"]) * waits, 0.1, 1000)
+        lines = (
+            flops.couplings(apparatus, probe.order, mode, {mode: flops.thermal(n)}) for n in nbars
+        )
+        return np.concatenate([flops.flop(x, rabi, np.array([probe.time]), p) for x in lines])
+
+    unknowns = flops.imperfections(case.lab, afresh=True) | {
+        "log_rate": Unknown(math.log(3e3), math.log(30), math.log(1e6), 4),
+        "nbar": Unknown(own.initial_nbar, 0, 500, 0.2 * own.initial_nbar),
+        "floor": Unknown(0.02, -0.05, 0.5, 0.03),
+    }
+    models = [functools.partial(model, probe) for probe in probes.values()]
+    starts = [{"log_rate": math.log(rate)} for rate in np.geomspace(100, 1e5, 7)]
+    return fit_all(models, [sweep.series(label) for label in probes], unknowns, starts)
+
+
+def _rate(case: Case, mode: str) -> Value | None:
+    rate = _heating(case, mode).values.get("rate")
+    if rate and rate.error < _VAGUE:
+        return rate
+    fast = _fast_heating(case, mode).values.get("log_rate")
+    return from_logarithm(fast) if fast and fast.error < 0.7 else rate
+
+
+def _check_heating(case: Case) -> None:
+    harm = case.harm
+    found = {mode: rate for mode in harm.modes if (rate := _rate(case, mode))}
+    figures = {of_mode(_RATE, mode): rate for mode, rate in found.items()}
+    case.measured |= figures
+    usual = {mode: case.usual(of_mode(_RATE, mode)) for mode in found}
+    apparatus = functools.partial(harm.with_modes, _RATE)
+    if cost := case.cost_of_excess(found, usual, dict.fromkeys(found, 0.0), apparatus):
+        mode = max(found, key=lambda mode: found[mode].value)
+        if found[mode].value * harm.wait > 0.1 * harm.apparatus.modes[mode].initial_nbar:
+            case.withdraw("doppler", below=cost)  # It heats on the way to that probe too.
+        case.report(
+            "heating",
+            f"In the dark, the mode {mode} gains {show_with_error(*found[mode])} quanta a second. "
+            f"lab.toml expects {case.lab.guesses[of_mode(_RATE, mode)]:.3g}.",
+            "Look for electrical noise at the mode's frequency: the trap's filters, ground loops "
+            "and its RF source. A higher mode frequency helps, and so does a shorter time from "
+            f"cooling to the probe, which is now {show(harm.wait, 's', 2)}. Submit HeatingRate.",
+            cost,
+            *figures,
+        )
+
+
+def _asymmetry(case: Case, mode: str, watch_ion: bool) -> tuple[Value, float]:
+    """The blue sideband less the red one, which is nearly P0: as measured, and as predicted."""
+    probes = {"red": cooled.probe(case.lab, mode, -1), "blue": cooled.probe(case.lab, mode, 1)}
+    sweep = case.scan.measure(
+        Axis("Batch"),
+        [1],
+        lambda _: {colour: Shot(case.harm.stages, probe) for colour, probe in probes.items()},
+        _THERMOMETER_SHOTS,
+        name=of_mode("cooled", mode),
+        watch_ion=watch_ion,
+    )
+    error = math.hypot(*(sweep.error[colour][0] for colour in probes))
+    red, blue = (prediction.excitation(case.lab, _motion(case), p) for p in probes.values())
+    return Value(float(sweep.y["blue"][0] - sweep.y["red"][0]), error), blue - red
+
+
+def _check_the_rest(case: Case) -> None:
+    explained = sum(finding.cost for finding in case.findings)
+    late = case.lab.config.doppler.time != case.config.doppler.time and not case.has("quench")
+    if late:
+        case.configure("doppler", time=case.config.doppler.time)
+    elif explained > _UNEXPLAINED or case.has("servo_bump"):
+        return
+    seen = {mode: _asymmetry(case, mode, watch_ion=not late) for mode in case.harm.modes}
+    case.measured |= {of_mode("asymmetry", mode): found for mode, (found, _) in seen.items()}
+    mode = max(seen, key=lambda mode: seen[mode][1] - seen[mode][0].value)
+    found, predicted = seen[mode]
+    cost = max(predicted - found.value - explained, 0.0)
+    verdict = "The ion is warm, and no other check explains that."
+    remedy = (
+        "Compare the light at the ion with lab.toml's timing: the shutter, the amplifier and the "
+        "AOMs. Then check the 729's angle, mains hum on the line, and stray light."
+    )
+    if late:
+        verdict = "A shelved ion stays dark in the next shot. The 854 works, but seems to be late."
+    elif cost - 2 * found.error < _UNEXPLAINED:
+        mode = min(seen, key=lambda mode: case.harm.outcome()[mode].ground)
+        (found, predicted), ground = seen[mode], case.harm.outcome()[mode].ground
+        if max(ground, found.value) >= _WARM or case.findings:
+            return
+        cost, verdict = 1 - ground, "The ion is warm, just as the calibrations predict."
+        remedy = "Give the cooling longer, or other sidebands, under [cooling] in lab.toml."
+    evidence = (
+        f"{verdict} After cooling, the blue sideband of the mode {mode} exceeds the red one by "
+        f"{show_with_error(*found)}. The prediction is {predicted:.2f}, and a cold ion gives "
+        "nearly 1."
+    )
+    case.report("unknown", evidence, remedy, cost, of_mode("asymmetry", mode))
+
+
+def check(case: Case) -> None:
+    """Play the standard cooling, corrected for all that has been found."""
+    _check_heating(case)
+    _check_the_rest(case)

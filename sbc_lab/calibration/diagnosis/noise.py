@@ -1,0 +1,196 @@
+"""The 729's phase noise: near the carrier, and a sideband's distance away from it."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+import sim
+from sbc_lab.analysis.fits import Fit, Value
+from sbc_lab.analysis.fits.data import Array
+from sbc_lab.calibration import flops
+from sbc_lab.calibration.diagnosis.case import Blocked, Case, at_least, from_logarithm
+from sbc_lab.calibration.diagnosis.harm import Stages
+from sbc_lab.calibration.fitting import Parameters, Unknown, fit_all, refined
+from sbc_lab.calibration.step import required
+from sbc_lab.calibration.steps import linewidth
+from sbc_lab.lab.config import of_mode
+from sbc_lab.scan import Axis, Probe, Shot
+from sbc_lab.scan.sweep import Sweep
+from sbc_lab.units import show, show_with_error
+from sim.solvers.motion import recoil_quanta
+
+_WIDTH = "linewidth_729"
+_TIME = Axis("Pulse time", "s")
+_WING_GAP, _BUMP_GAP = 50e3, 35e3  # How far from a line the ion is probed.
+_WING_TIMES, _BUMP_TIMES = np.array([60e-6, 220e-6, 900e-6]), np.array([30e-6, 150e-6, 700e-6])
+_BUMP_RABI, _BUMP_WIDTH, _SHOTS = 30e3, 100e3, 100
+_NARROW = 5e3  # A laser below this linewidth does little harm.
+_OVERWHELMING = 0.1  # A bump that costs this much spoils thermometry as well.
+
+
+def _either_side(
+    case: Case,
+    name: str,
+    probe: Probe,
+    gap: float,
+    times: Array,
+    shots: int,
+    stages: Stages = (),
+) -> list[Sweep]:
+    """The excitation against time, `gap` below and above `probe`."""
+
+    def both(time: float) -> dict[str, Shot]:
+        places = {"below": probe.detuning - gap, "above": probe.detuning + gap}
+        return {k: Shot(stages, replace(probe, detuning=at, time=time)) for k, at in places.items()}
+
+    return [case.scan.measure(_TIME, times, both, shots, name=name)]
+
+
+def _linewidth(case: Case, gap: float) -> Value:
+    line = flops.couplings(case.lab.apparatus)
+    rabi = min(0.35 * gap / line.rms, flops.strongest(case.lab))
+
+    def model(p: Parameters, times: Array) -> Array:
+        width = {"linewidth": math.exp(p["log_width"])}
+        return linewidth.excitation(line, rabi * p["gain"], gap, {**p, **width}, times)
+
+    def shortfall(fit: Fit) -> float:
+        logarithm, error = fit.values["log_width"]
+        return error / 0.2 * (logarithm > math.log(_NARROW))
+
+    # A laser that is wider than the gap excites no faster, so the fit stops there.
+    unknowns = {
+        "log_width": Unknown(math.log(3e3), math.log(30), math.log(gap), 3),
+        "gain": Unknown(1.0, 0.3, 3, 0.08),
+        "contrast": Unknown(0.99, 0.5, 1.1, 0.03),
+        "floor": Unknown(0.0, -0.05, 0.5, 0.015),
+    }
+    starts = [{"log_width": math.log(width)} for width in np.geomspace(100, 0.8 * gap, 8)]
+    fit = refined(
+        partial(_either_side, case, "wings", Probe(rabi=rabi), gap, _WING_TIMES),
+        lambda series: fit_all([model, model], series, unknowns, starts),
+        shortfall,
+        _SHOTS,
+        {},
+        most=3,
+    )
+    return from_logarithm(required(fit, "The 729's linewidth").values["log_width"])
+
+
+def check_linewidth(case: Case) -> None:
+    """Beside the carrier, only phase noise goes on exciting the ion."""
+    lab, harm = case.lab, case.harm
+    gap = min(_WING_GAP, lab.apparatus.mode_frequency / 8)
+    found = case.measured[_WIDTH] = _linewidth(case, gap)
+
+    def apparatus(values: Mapping[str, float]) -> sim.Apparatus:
+        return replace(harm.apparatus, linewidth_729=values[_WIDTH])
+
+    usual = {_WIDTH: case.usual(_WIDTH)}
+    if cost := case.cost_of_excess({_WIDTH: found}, usual, {_WIDTH: 0.0}, apparatus):
+        case.report(
+            _WIDTH,
+            f"The 729's linewidth is {show_with_error(*found, 'Hz')}, by how fast it excites the "
+            f"ion {show(gap, 'Hz', 2)} beside the carrier. lab.toml expects "
+            f"{show(lab.guesses[_WIDTH], 'Hz')}.",
+            "Check the 729's lock to its cavity, and fibre noise. If it has to stay this wide, "
+            "submit Linewidth, so that the cooling allows for it.",
+            cost,
+            _WIDTH,
+        )
+    case.correct(_WIDTH, found)
+
+
+def _rising(p: Parameters, times: Array) -> Array:
+    return (1 - (1 - p["mixing"]) * np.exp(-2 * p["rate"] * times)) / 2
+
+
+def _stray_rate(case: Case, mode: str, order: int) -> Value:
+    """How fast the cooling light excites the carrier, beyond what the linewidth explains.
+
+    This takes the cooled ion, whose red sidebands and their wings have all but gone. It is probed
+    beside the sideband, where what is left of them does not grow with time.
+    """
+    apparatus, width = case.lab.apparatus, case.measured.get(_WIDTH, Value(0.0, 0.0))
+    believed = replace(case.harm.apparatus, linewidth_729=apparatus.linewidth_729)
+    motion = {name: own.populations for name, own in case.harm.outcome(believed).items()}
+    hot, cold = (flops.couplings(apparatus, -order, mode, state).rms for state in ({}, motion))
+    gap = min(_BUMP_GAP, apparatus.mode_frequency / 8)
+    rabi = min(apparatus.rabi_729, _BUMP_RABI, 0.35 * gap / hot)
+    probe, name = Probe(-order, rabi=rabi, mode=mode), f"bump_{mode}_{order}"
+    (sweep,) = _either_side(case, name, probe, gap, _BUMP_TIMES, _SHOTS, case.harm.stages)
+    unknowns = {"rate": Unknown(1e3, -1e3, 1e5, 3e4), "mixing": Unknown(0.02, -0.1, 0.9, 0.06)}
+    starts = [{"rate": rate} for rate in np.geomspace(30, 5e4, 8)]
+    fits = [fit_all([_rising], [sweep.series(side)], unknowns, starts) for side in sweep.y]
+    quiet, loud = sorted(required(fit, "The rate by a sideband").values["rate"] for fit in fits)
+    rate, error = quiet  # Another line may lie on one side.
+    if at_least(quiet, 0.0) > 0 and loud.error < loud.value / 2:
+        rate, error = (rate + loud.value) / 2, math.hypot(error, loud.error) / 2
+    per_width = math.pi / 2 * (rabi / gap) ** 2
+    wings = per_width * cold**2 * width.value
+    # The ion may be warm for a reason that is yet to be found.
+    error = math.hypot(error, 0.5 * wings, 0.5 * per_width * hot**2 * min(width.value, _NARROW))
+    scale = (apparatus.rabi_729 / (rabi * flops.couplings(apparatus, motion=motion).rms)) ** 2
+    return Value((rate - wings) * scale, error * scale)
+
+
+def _heated_by(case: Case, rates: Mapping[str, float]) -> float:
+    """Each excitation of the carrier ends with a photon's recoil, and takes time from cooling.
+
+    A bump of the usual width is taken to be centred on the sideband. Its power is missing from the
+    laser's peak.
+    """
+    harm, apparatus = case.harm, case.harm.apparatus
+    motion: dict[str, Array] = {}
+    for stage in harm.stages:
+        rate = max(rates[f"{stage.mode}_{stage.order}"], 0.0) * (
+            1 + (2 * _BUMP_GAP / _BUMP_WIDTH) ** 2
+        )
+        in_bumps = 2 * rate * _BUMP_WIDTH / (math.tau * apparatus.rabi_729**2)
+        if isinstance(stage, sim.Continuous):
+            decay = float(sim.quench_rate(stage.rabi_854, stage.detuning_854))
+        else:
+            decay = 2 * len(stage.times) / stage.duration
+        photons = rate / (1 + 2 * rate / decay)
+        heating = {
+            name: mode.heating_rate + photons * recoil_quanta(apparatus.alone(name))
+            for name, mode in apparatus.modes.items()
+        }
+        rabi = apparatus.rabi_729 / math.sqrt((1 + in_bumps) * (1 + 2 * rate / decay))
+        heated = replace(harm.with_modes("heating_rate", heating), rabi_729=rabi)
+        result = sim.simulate(heated, [stage], initial=motion, tolerance=1e-3)
+        motion = {name: mode.populations for name, mode in result.modes.items()}
+    end = sim.simulate(apparatus, [], initial=motion, tolerance=1e-3, wait=harm.wait).modes
+    return max(harm.outcome()[mode].ground - end[mode].ground for mode in harm.modes)
+
+
+def check_bumps(case: Case) -> None:
+    """A servo bump on the carrier excites the ion while the laser's peak is near a sideband."""
+    driven = {f"{s.mode}_{s.order}": (s.mode, s.order) for s in case.harm.stages}
+    rates = {key: _stray_rate(case, *sideband) for key, sideband in driven.items()}
+    figures = {f"stray_rate_{key}": rate for key, rate in rates.items()}
+    case.measured |= figures
+    if cost := case.cost(rates, dict.fromkeys(rates, 0.0), partial(_heated_by, case)):
+        key = max(rates, key=lambda key: at_least(rates[key], 0.0))
+        mode, order = driven[key]
+        offset = show(order * case.lab.apparatus.modes[mode].frequency, "Hz", 3)
+        # Its light adds to every sideband and wing, and is missing from the laser's peak.
+        case.withdraw("doppler", "rabi_729", _WIDTH, below=max(3 * cost, _OVERWHELMING))
+        name = of_mode("mode_frequency", mode)
+        if abs(case.lab.values[name] - case.believed[name]) < _BUMP_WIDTH:
+            case.withdraw("mode", below=math.inf)  # The bump was taken for the sideband.
+        case.report(
+            "servo_bump",
+            f"Beside the red sideband of order {order} of the mode {mode}, the cooling light "
+            f"excites the carrier {show_with_error(*rates[key])} times a second. So the 729 has "
+            f"noise {offset} from its peak.",
+            f"Change the gain of the 729's lock until its servo bumps are clear of {offset}, or "
+            "use light that has passed through the cavity.",
+            cost,
+            *figures,
+        )
+        if cost > _OVERWHELMING:
+            raise Blocked

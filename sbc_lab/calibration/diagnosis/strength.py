@@ -1,0 +1,101 @@
+"""The 729's Rabi frequency and the Doppler temperature, which both slow a carrier flop."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import partial
+
+from sbc_lab.analysis.fits import Value
+from sbc_lab.calibration import flops
+from sbc_lab.calibration.diagnosis.case import Blocked, Case
+from sbc_lab.calibration.steps.carrier import CarrierFlop
+from sbc_lab.hardware.tones import tone_729
+from sbc_lab.lab.config import of_mode
+from sbc_lab.units import show, show_with_error
+
+_PEAK, _NBAR = "peak_rabi_729", "doppler_nbar"
+_SHOTS = 100
+_DOPPLER_LIMIT = 21.6e6 / 2  # n̄ times the mode's frequency: half the width of P1/2.
+_REMEDY = "Check the 729's power, pointing and polarisation at the ion. Then submit CarrierFlop."
+
+
+class _RoughFlop(CarrierFlop):
+    records = {_PEAK: 0.3, _NBAR: 1.0}
+
+
+def _wanted(case: Case) -> float:
+    """The highest Rabi frequency that lab.toml asks for."""
+    laser, pumping = case.config.laser_729, case.config.pumping
+    return max(laser.rabi, laser.probe_rabi, pumping.rabi * (pumping.method == "729"))
+
+
+def require_reach(case: Case) -> None:
+    """A 729 that was calibrated as too weak for lab.toml's pulses cannot play any shot."""
+    wanted, peak = _wanted(case), case.believed[_PEAK]
+    if (
+        tone_729(case.lab, "line_cooling", 0.0, wanted).amplitude
+        > case.config.laser_729.max_amplitude
+    ):
+        evidence = (
+            f"lab.toml asks for a Rabi frequency of {show(wanted, 'Hz')}, which is out of reach: "
+            f"a saturated AOM is believed to give {show(peak, 'Hz', 3)}."
+        )
+        case.report("rabi_729", evidence, f"{_REMEDY} Or ask for less in lab.toml.", 1.0)
+        raise Blocked
+
+
+def assume_peak(case: Case, peak: float) -> None:
+    """Go on with this peak Rabi frequency, and ask for no more than it allows."""
+    case.assume({_PEAK: peak})
+    laser, most = case.config.laser_729, flops.strongest(case.lab, share=1.0)
+    case.configure("laser_729", rabi=min(laser.rabi, most), probe_rabi=min(laser.probe_rabi, most))
+    case.configure("pumping", rabi=min(case.config.pumping.rabi, most))
+
+
+def _loss(case: Case, values: Mapping[str, float]) -> float:
+    return case.harm.loss(replace(case.harm.apparatus, rabi_729=values["rabi_729"]))
+
+
+def _report(case: Case, cost: float) -> None:
+    found, asked = case.measured["rabi_729"], case.config.laser_729.rabi
+    evidence = (
+        f"The 729 has a Rabi frequency of {show_with_error(*found, 'Hz')} when "
+        f"{show(asked, 'Hz')} is asked for, which is {(found.value / asked) ** 2:.1%} of the power."
+    )
+    case.report("rabi_729", evidence, _REMEDY, cost, "rabi_729")
+
+
+def report_feeble(case: Case, gain: float) -> None:
+    """A 729 so weak that a rough `gain`, its Rabi frequency over the expected one, says enough."""
+    rabi = gain * case.config.laser_729.rabi
+    case.measured["rabi_729"] = Value(rabi, 0.2 * rabi)
+    _report(case, _loss(case, {"rabi_729": rabi}))
+
+
+def check(case: Case) -> None:
+    """A weak 729 slows every flop, but a hot mode speeds up those of its sidebands."""
+    values = _RoughFlop().measure(case.scan, _SHOTS).values
+    asked, harm = case.config.laser_729.rabi, case.harm
+    scale = asked / case.believed[_PEAK]
+    rabi = case.measured["rabi_729"] = Value(*(scale * number for number in values[_PEAK]))
+    if cost := case.cost({"rabi_729": rabi}, {"rabi_729": asked}, partial(_loss, case)):
+        _report(case, cost)
+
+    names = {mode: of_mode(_NBAR, mode) for mode in harm.modes}
+    found = {mode: values[name] for mode, name in names.items()}
+    usual = {mode: case.usual(name, slack=1.25) for mode, name in names.items()}
+    limit = {mode: _DOPPLER_LIMIT / harm.apparatus.modes[mode].frequency for mode in names}
+    case.measured |= {name: values[name] for name in names.values()}
+    if cost := case.cost_of_excess(found, usual, limit, partial(harm.with_modes, "initial_nbar")):
+        mode = max(found, key=lambda mode: found[mode].value / limit[mode])
+        case.report(
+            "doppler",
+            f"Doppler cooling leaves the mode {mode} at n̄ = {show_with_error(*found[mode])}. "
+            f"lab.toml expects {case.lab.guesses[names[mode]]:.3g}, and the Doppler limit is about "
+            f"{limit[mode]:.2g}.",
+            "Check the detuning and power of the 397 and the 866, and the micromotion. If the ion "
+            "has to stay this hot, submit CarrierFlop and lengthen cooling.time in lab.toml.",
+            cost,
+            *names.values(),
+        )
+    case.assume({name: max(values[name].value, 0.0) for name in names.values()})
+    assume_peak(case, values[_PEAK].value)
