@@ -36,6 +36,7 @@ _MAINS = math.tau / (MAINS_PERIOD * 1e-9)
 _STEADY_MAINS = 250e-6  # For this long a pulse, the mains counts as constant.
 _STEADY_DECAY = 0.1  # Likewise, in lifetimes of D5/2.
 _MOST_LIFETIMES = 200
+_FORESEEN = 4
 _MOST_STATES = 200
 _HEAT_STEP = 0.05  # The chance of a heating jump in one step.
 _MOST_HEAT_STEPS = 5000
@@ -142,20 +143,32 @@ class Probe:
                     f"at n̄ = {nbar:.0f} the 729 drives sidebands beyond order {MAX_SIDEBAND}"
                 )
 
-    def starts(self, rng: np.random.Generator, count: int) -> list[Key]:
-        """`count` ions as the first pulse meets them, with their pairs worked out."""
+    def paths(self, rng: np.random.Generator, count: int) -> Iterator[tuple[Key, ...]]:
+        """`count` ions as the first few pulses would meet them, if only heating changed them.
+
+        Drawing these and working out their pairs costs far less for many ions at once.
+        """
         states, owed = self._urn.draw(rng, count)
-        quanta = owed + np.multiply(self.heating, self.pieces[0].heating_time)
-        states[:, 1:] = _heated(rng, states[:, 1:], quanta)
-        keys: list[Key] = list(zip(*states.T.tolist(), strict=True))
-        self.pieces[0].pulse.prepare(keys)
-        return keys
+        met = []
+        for piece in self.pieces[:_FORESEEN]:
+            quanta, owed = owed + np.multiply(self.heating, piece.heating_time), 0 * owed
+            states[:, 1:] = _heated(rng, states[:, 1:], quanta)
+            met.append(list(zip(*states.T.tolist(), strict=True)))
+            piece.pulse.prepare(met[-1])
+        return zip(*met, strict=True)
 
 
 def _heated(rng: np.random.Generator, n: Integers | int, quanta: Array | float) -> Integers:
     """Fock states after `quanta` of heating, which is a loss followed by as much gain."""
     kept = rng.binomial(n, 1 / (1 + quanta))
     return np.asarray(kept + rng.negative_binomial(kept + 1, 1 / (1 + quanta)))
+
+
+def _moved(wave: Wave, mode: int, change: int) -> Wave:
+    """`wave` with `change` more quanta in the mode that has this place in a key."""
+    if not change:
+        return wave
+    return {(*key[:mode], key[mode] + change, *key[mode + 1 :]): a for key, a in wave.items()}
 
 
 def _normalised(wave: Wave) -> Wave:
@@ -170,12 +183,12 @@ class Shots:
         self._probe, self._rng, self._truth = probe, rng, probe.truth
         self._random = random.Random(int(rng.integers(2**62)))
         self._damping = math.pi * probe.truth.linewidth_729
-        self._starts = self._stock()
+        self._paths = self._stock()
         self._factor, self._noise, self._origin = 1.0, 0.0, 0.0
 
-    def _stock(self) -> Iterator[Key]:
+    def _stock(self) -> Iterator[tuple[Key, ...]]:
         for count in chain((64, 64, 128), repeat(256)):
-            yield from self._probe.starts(self._rng, count)
+            yield from self._probe.paths(self._rng, count)
 
     def shelved(self, now: float) -> float:
         """The chance to be in D5/2 at the end of one more shot, whose probe ends at `now`."""
@@ -183,7 +196,8 @@ class Shots:
         if truth.rabi_noise:
             self._factor = abs(self._random.gauss(1.0, truth.rabi_noise))
         self._noise, self._origin = 0.0, now - probe.duration
-        start, power, piece = next(self._starts), self._factor**2, probe.pieces[0]
+        path, power, piece = next(self._paths), self._factor**2, probe.pieces[0]
+        start = path[0]
         pair, edge, luck = piece.pulse.pair(start), uniform(), uniform()
         shelved = pair.excess * power if probe.single else 0.0
         if len(probe.pieces) == 1 and start[0] <= S_OTHER and edge > pair.leaving[0] * power:
@@ -196,12 +210,15 @@ class Shots:
                 up, down = pair.leaving
                 return (shelved + moved + power * (up - (up + down) * moved)) * probe.survival
         wave, pairs = self._play({start: 1.0}, piece, edge, luck)
-        for following in probe.pieces[1:]:
+        for i, following in enumerate(probe.pieces[1:]):
             draw = uniform() if piece.edges[1] else math.inf
             wave = self._jump(wave, pairs, piece.pulse, draw, False) or wave
             wave = {key: amplitude for key, amplitude in wave.items() if abs(amplitude) > 1e-3}
             wave, pairs = self._play(
-                self._wait(wave, following), piece := following, uniform(), uniform()
+                self._wait(wave, following, path[i : i + 2]),
+                piece := following,
+                uniform(),
+                uniform(),
             )
         for key, amplitude in wave.items():
             if key[0] in SHELF:
@@ -224,7 +241,7 @@ class Shots:
         """How far the mains moves the cooling line during a pulse, as an angular frequency."""
         return self._truth.mains_729 and self._mains_phase(piece.start, piece.time) / piece.time
 
-    def _wait(self, wave: Wave, piece: _Piece) -> Wave:
+    def _wait(self, wave: Wave, piece: _Piece, foreseen: tuple[Key, ...]) -> Wave:
         self._noise += self._random.gauss(0.0, math.sqrt(2 * self._damping * piece.dark))
         mains = self._mains_phase(piece.start - piece.dark, piece.dark)
         sensitivity = self._probe.spectrum.sensitivity
@@ -245,15 +262,14 @@ class Shots:
                 }
             )
         for mode, rate in enumerate(self._probe.heating, 1):
-            if rate:
+            if len(foreseen) == 2 and all(key[mode] == foreseen[0][mode] for key in wave):
+                wave = _moved(wave, mode, foreseen[1][mode] - foreseen[0][mode])
+            elif rate:
                 wave = self._heat(wave, mode, rate * piece.heating_time, piece.dark)
         return wave
 
     def _heat(self, wave: Wave, mode: int, quanta: float, dark: float) -> Wave:
         """Heating leaves a superposition alone unless its states differ in this mode."""
-
-        def moved(key: Key, change: int) -> Key:
-            return (*key[:mode], key[mode] + change, *key[mode + 1 :])
 
         states = {key[mode] for key in wave}
         steps = math.ceil(quanta * (2 * (max(states) + quanta) + 1) / _HEAT_STEP)
@@ -263,18 +279,14 @@ class Shots:
             wave = {self._choose({key: abs(a) ** 2 for key, a in wave.items()}): 1.0}
             states = {key[mode] for key in wave}
         if len(states) == 1:
-            change = int(_heated(self._rng, n := states.pop(), quanta)) - n
-            return {moved(key, change): a for key, a in wave.items()} if change else wave
+            return _moved(wave, mode, int(_heated(self._rng, n := states.pop(), quanta)) - n)
         for _ in range(steps):
             left = {k: a * math.exp(-quanta / steps * (k[mode] + 0.5)) for k, a in wave.items()}
             if self._random.random() > sum(abs(a) ** 2 for a in left.values()):
                 mean = sum(key[mode] * abs(a) ** 2 for key, a in wave.items())
                 up = self._random.random() * (2 * mean + 1) > mean
-                left = {
-                    moved(key, 2 * up - 1): a * math.sqrt(key[mode] + up)
-                    for key, a in wave.items()
-                    if key[mode] + up
-                }
+                left = {k: a * math.sqrt(k[mode] + up) for k, a in wave.items() if k[mode] + up}
+                left = _moved(left, mode, 2 * up - 1)
             wave = _normalised(left)
         return wave
 
