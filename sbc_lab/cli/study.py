@@ -44,6 +44,8 @@ def command(
         time=seconds,
         quick=quick,
     )
+    if len(case.apparatus.modes) > 1:
+        common.warn("The study is of the axial mode alone, and leaves the lab's other modes out.")
     own_lab = lab is not None or folder.is_lab(Path.cwd())
     with common.progress() as say:
         study = run_study(case, opened.folder.parent.name if own_lab else "", say)

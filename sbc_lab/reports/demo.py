@@ -155,13 +155,16 @@ def _several_modes(lab: Lab) -> dict[str, Plan]:
             ).stages
         return stages
 
-    return {
-        "One mode after another": in_turn,
-        "Continuous, interleaved": lambda time: Recipe("continuous", orders, time).schedule(lab),
-        BEST: lambda time: (
-            sim.optimize_best(lab.apparatus, time=time, effort=_BEST_EFFORT, **given).stages
-        ),
-    }
+    def interleaved(time: float) -> sim.Schedule:
+        return Recipe("continuous", orders, time).schedule(lab)
+
+    def best(time: float) -> sim.Schedule:
+        found = sim.optimize_best(lab.apparatus, time=time, effort=_BEST_EFFORT, **given)
+        # A search this short may miss the schedule that the demo already has.
+        known = sim.simulate(lab.apparatus, interleaved(time)).ground_of(names)
+        return found.stages if found.result.ground_of(names) > known else interleaved(time)
+
+    return {"One mode after another": in_turn, "Continuous, interleaved": interleaved, BEST: best}
 
 
 @dataclass(frozen=True)
@@ -242,7 +245,7 @@ class _Trial:
 
     def along_the_way(self) -> dict[str, Curve]:
         """Each mode's predicted P0 while this one schedule plays."""
-        times = np.linspace(0, sim.cooling_time(self.schedule), 31)
+        times = np.linspace(0, sim.cooling_time(self.schedule), 17)
         history = sim.simulate(self.lab.apparatus, self.schedule, times=times).history
         return {
             name: Curve(times, [result.modes[name].ground for result in history])

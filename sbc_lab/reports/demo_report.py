@@ -257,7 +257,7 @@ def report(demo: Demo) -> Report:
         for name, mode in modes
     )
     if several:
-        how = "one mode after another, with the modes interleaved, and by the best schedule found"
+        how = "each mode in turn for an equal time, interleaved, and by the best schedule found"
         spectra = f"After cooling by “{demo.shot_title}”; the other methods are not scanned."
         curves = Picture(_along_the_way(demo), "Predicted while each schedule plays; not measured.")
     else:

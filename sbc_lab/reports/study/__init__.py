@@ -1,9 +1,10 @@
 """The paper's comparison of pulsed and continuous cooling, for any apparatus."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
+import sim
 from sbc_lab.files import write_text
 from sbc_lab.reports.html import Download, Report, Section, Table
 from sbc_lab.reports.study import calibration, paper, populations, repumper, thermometry
@@ -52,6 +53,8 @@ def run_study(
     case: Case, name: str = "", progress: Callable[[str], None] = lambda step: None
 ) -> Study:
     """Work through every chapter. `name` is the lab's, for the title."""
+    others = [name for name in case.apparatus.modes if name != sim.AXIAL]
+    case = replace(case, apparatus=case.apparatus.alone(sim.AXIAL))
     sections, numbers = [], dict[str, object]()
     for index, (step, write) in enumerate(_CHAPTERS.items(), start=1):
         progress(f"{index}/{len(_CHAPTERS)} {step}")
@@ -63,6 +66,11 @@ def run_study(
         f"mode from n̄ = {case.apparatus.initial_nbar:.3g}, predicted with the {case.model} model. "
         "P0 is the ground-state population, and cooling time counts the 729 alone."
     )
+    if others:
+        intro += (
+            f" The study is of the axial mode alone, as if the ion had no {' or '.join(others)} "
+            "mode. `sbc-lab optimize` and `sbc-lab simulate` include them."
+        )
     if case.quick:
         intro += " This is a quick run: the curves are coarse and the search is short."
     title = f"Sideband cooling study: {name}" if name else "Sideband cooling study"
