@@ -153,7 +153,9 @@ def _describe(stage: sim.Stage, several: bool) -> str:
         how = f"{len(stage.times)} × {show(stage.times[0], 's', 3)}"
     else:
         how = f"{len(stage.times)} free pulses in {show(stage.duration, 's', 3)}"
-    return f"{f'{stage.mode}, ' * several}order {stage.order}: {how}"
+    return f"{f'{stage.mode}, ' * several}order {stage.order}: {how}".replace(
+        " ", "\N{NO-BREAK SPACE}"
+    )
 
 
 def _spectra(demo: Demo) -> Figure:

@@ -126,6 +126,7 @@ def test_other_programs_hdf5_files_are_fitted(fit):
     line = fit("peak", MEASURED / "ndscan_line.h5")
     assert value(line, "centre") == pytest.approx(4e3, abs=500) and line["p_value"] > 0.01
     assert value(line, "width") == pytest.approx(10e3, abs=1500)
+    assert value(fit("peak", MEASURED / "scan_group.h5"), "centre") == pytest.approx(200, abs=200)
     names = ("scan_group.h5", "spectrum_9ms_blue.csv")
     group, table = (fit("peak", MEASURED / name, "--shots", "100") for name in names)
     assert value(group, "centre") == pytest.approx(value(table, "centre"), abs=2)

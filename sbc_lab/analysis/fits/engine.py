@@ -34,6 +34,7 @@ Limits = Mapping[str, tuple[float | None, float | None]]
 
 FALSE_ALARM = 2e-4
 """The chance with which noise alone may pass for a signal, at one place in a scan."""
+_FEW_POINTS_ALARM = 0.01
 TIE, RULED_OUT = 4.0, 9.0
 """Differences in deviance that are two and three standard deviations."""
 _NUDGE = 0.01  # Derivatives are taken over this fraction of a standard deviation.
@@ -96,6 +97,11 @@ class Solution:
             chance = chdtrc(extra, gain)
         else:
             chance = fdtrc(extra, self.dof, gain / extra)
+            # A few points hardly show their own noise, so even a clear line is only this unlikely.
+            if self.dof < 10 and varies and chance < _FEW_POINTS_ALARM:
+                return
+            if varies and FALSE_ALARM <= chance < 0.05:
+                reason = "without shots or errors, the signal cannot be told from the scatter"
         if not chance < FALSE_ALARM or not varies:
             raise FlatError(reason)
 

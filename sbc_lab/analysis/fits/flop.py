@@ -143,7 +143,11 @@ def _explained(solution: Solution, eta: float, orders: Sequence[int]) -> Fit:
         "detuning": {"detuning": (0.3 * speed, 0.0, 3 * speed)},
     }
     if len(orders) == 2:
-        faults["rabi_ratio"] = {"rabi_ratio": (1.0, 1 / _RANGE, _RANGE)}
+        first, ratios = solution.series[0], np.linspace(0.8, 1.2, 81)
+        index = np.zeros(len(first.x), int)
+        shapes = np.array([solution.model(index, first.x, **best, rabi_ratio=r) for r in ratios])
+        ratio = ratios[best_shape(shapes, first, (0, np.inf)).row]
+        faults["rabi_ratio"] = {"rabi_ratio": (ratio, 1 / _RANGE, _RANGE)}
     if any(orders) and best["nbar"] < 2:
         faults["tail"] = {"tail": (0.05, 0.0, 0.5), "tail_nbar": (10.0, 3.0, 60.0)}
     while faults and solution.p_value < POOR_FIT:
@@ -179,7 +183,7 @@ def _scatter_note(solution: Solution) -> str:
         pulls += [((series.y - expected) / sigma) ** 2]
         slopes += [((fit.curve(series.x * 1.0001, number) - expected) / 1e-4 / sigma) ** 2]
     pull, slope = np.concatenate(pulls), np.concatenate(slopes)
-    steep = slope > np.median(slope)
+    steep = slope > slope.mean()
     if not pull[steep].mean() > 2 * max(pull[~steep].mean(), 1):
         return ""
     wander = math.sqrt((pull.mean() - 1) / slope.mean())

@@ -50,8 +50,10 @@ def _choose(columns: list[Column], names: Sequence[str] | None) -> tuple[list[Co
     if names:
         return [named_column(columns, name) for name in names], len(names) == 2
     numeric = [column for column in columns if column.numeric] or columns[:1]
-    if len(numeric) > 1 and re.fullmatch(_SHOT_NUMBERS, numeric[0].heading.lower()):
+    if numeric[0].heading and re.fullmatch(_SHOT_NUMBERS, numeric[0].heading.lower()):
         numeric = numeric[1:]
+    if not numeric:
+        raise InputError(f"{columns[0].path}: has the shots' numbers, but no column of counts.")
     if len(numeric) == 1:
         return numeric, False
     called = [column for column in numeric if re.search(_COUNTS, column.heading.lower())]
@@ -76,7 +78,8 @@ def _shots_of(path: Path, bins: Array, heights: Array, total: int | None) -> Arr
     """One count for each shot in a histogram. `total` turns shares into shots."""
     if len(bins) != len(heights):
         raise InputError(f"{path}: has {len(bins)} bins for a histogram of {len(heights)} values.")
-    heights = np.where(np.isfinite(bins) & np.isfinite(heights), heights, 0)
+    if not np.isfinite([bins, heights]).all():
+        raise InputError(f"{path}: the histogram has a gap, which would shift its peaks. Fill it.")
     if np.any(heights < 0):
         raise InputError(f"{path}: a histogram cannot hold {heights.min():g} shots.")
     if np.any(heights != np.rint(heights)):
@@ -85,7 +88,7 @@ def _shots_of(path: Path, bins: Array, heights: Array, total: int | None) -> Arr
         heights = heights * total / heights.sum()
     if heights.sum() > hdf5.MAX_VALUES:
         raise InputError(f"{path}: has {heights.sum():g} shots; the limit is {hdf5.MAX_VALUES}.")
-    steps = np.diff(np.unique(bins[np.isfinite(bins)]))
+    steps = np.diff(np.unique(bins))
     if len(steps) > 2 and steps.min() > 1:
         raise InputError(f"{path}: its bins are {steps.min():g} counts wide, and must be one.")
     return np.repeat(bins, np.rint(heights).astype(int))

@@ -54,13 +54,12 @@ class _Block(NamedTuple):
         return statistics.mode(map(_width, self.body))
 
     @property
-    def title(self) -> str:
-        """The nearest text above that is not the header, without marks such as [ ] or < >."""
+    def titles(self) -> list[str]:
+        """The lines above that are not the header, without marks such as [ ] or < >."""
         texts = [[cell for cell in row.cells if cell] for row in self.above]
         texts = [cells for cells in texts if not cells[0].startswith("</")]
         titles = [cells for cells in texts if len(cells) != self.width] or texts[:-1] or texts
-        text = " ".join(titles[-1]).strip("[]<>:=-*# ") if titles else ""
-        return printable(text[:40])
+        return [printable(" ".join(cells).strip("[]<>:=-*# ")[:40]) for cells in titles]
 
 
 @dataclass(frozen=True)
@@ -135,7 +134,7 @@ def read_table(
     text = unicodedata.normalize("NFKC", read_text(path, MAX_BYTES))
     lines = text.translate({0x2212: "-", 0x2013: "-", 0x200B: None, 0xFEFF: None}).split("\n")
     sample = [line for line in lines if not _COMMENT.match(line) and line.strip()][:300]
-    delimiter = max(_DELIMITERS, key=lambda d: _score(_split(line, d) for line in sample))
+    delimiter = max(_DELIMITERS, key=lambda d: _score([_split(line, d) for line in sample]))
     rows = [
         _Row(number, cells, bool(_COMMENT.match(line)))
         for number, line in enumerate(lines, start=1)
@@ -216,12 +215,12 @@ def _choose_blocks(path: Path, blocks: list[_Block], wanted: str | None) -> list
         return blocks
     word = (wanted or "").strip().lower()
     chosen = [one for number, one in enumerate(blocks, start=1) if word == str(number)]
-    chosen = chosen or [one for one in blocks if word and word == one.title.lower()]
+    chosen = chosen or [one for one in blocks if word and word in map(str.lower, one.titles)]
     if len({one.width for one in chosen}) == 1:
         return chosen
     listed = [
-        f"  {number}: {one.title or 'no title'}, {len(one.body)} rows of {one.width} columns "
-        f"from line {one.body[0].line}"
+        f"  {number}: {' / '.join(one.titles[-2:]) or 'no title'}, "
+        f"{len(one.body)} rows of {one.width} columns from line {one.body[0].line}"
         for number, one in enumerate(blocks[:_MAX_LISTED], start=1)
     ]
     listed += [f"  and {len(blocks) - _MAX_LISTED} more"] * (len(blocks) > _MAX_LISTED)
@@ -256,10 +255,11 @@ def _count_numbers(cells: Sequence[str]) -> int:
     return sum(map(_is_number, cells))
 
 
-def _score(rows: Iterable[list[str]]) -> tuple[int, int]:
+def _score(rows: Sequence[list[str]]) -> tuple[int, int, int]:
     """The right delimiter gives the most rows of numbers, with the least else in them."""
     data = [cells for cells in rows if _count_numbers(cells) >= 2]
-    return len(data), sum(_count_numbers(cells) - sum(map(bool, cells)) for cells in data)
+    clutter = sum(sum(map(bool, cells)) - _count_numbers(cells) for cells in data)
+    return len(data), -clutter, sum(map(_count_numbers, rows))
 
 
 def _is_data(row: _Row) -> bool:

@@ -237,6 +237,14 @@ def test_a_line_at_the_edge_is_not_determined(centre):
     assert_refused(fits.dip(sampled(X, 0.9 - 0.8 * bump(centre))), "edge")
 
 
+def test_a_short_scan_without_errors_gives_a_clear_line_and_names_a_doubtful_one():
+    x = np.linspace(-3e3, 3e3, 10)
+    clear = fits.peak(Series(x, [0.01, 0.03, 0.0, 0.05, 0.3, 0.31, 0.2, 0.0, 0.03, 0.01]))
+    assert clear.values["centre"].value == pytest.approx(200, abs=150)
+    doubtful = fits.peak(Series(x, [0.01, 0.11, 0.0, 0.05, 0.3, 0.31, 0.2, 0.0, 0.12, 0.01]))
+    assert_refused(doubtful, "without shots or errors")
+
+
 def test_one_high_point_is_not_a_peak():
     assert_refused(fits.peak(Series(X, np.where(X == 0, 0.6, 0.02), shots=100)), "narrower")
 

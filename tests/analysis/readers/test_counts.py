@@ -32,6 +32,8 @@ def read(tmp_path):
         ("Run 7\nPMT\n0\n3\n0\n\n1\n0\n3\nnan\n", {}),
         ("shot,counts\n1,0\n2,3\n3,0\n4,1\n5,0\n6,3\n", {}),
         ("time,counts\n0.1,0\n0.2,3\n0.3,0\n0.4,1\n0.5,0\n0.6,3\n", {}),
+        ("counts;\n0;\n3;\n0;\n1;\n0;\n3;\n", {}),
+        ("counts,note\n0,a\n3,b\n0,c\n1,d\n0,e\n3,f\n", {}),
         ("dark,bright\n0,1\n0,3\n0,3\n", {}),
         ("1,0\n2,3\n3,0\n4,1\n5,0\n6,3\n", {"columns": "2"}),
         ("# scan\n1,2,3\n4,5,6\n# hist\n0,2\n1,1\n# hist\n0,1\n1,0\n2,0\n3,2\n", {"block": "hist"}),
@@ -51,6 +53,8 @@ def test_every_layout_gives_the_same_shots(read, content, told):
         ("0\n2.5\n3\n", "2.5 is not a whole number"),
         ("5,1\n5,7\n0,2\n", "--columns COUNTS"),
         ("counts\n0\n1\noops\n3\n4\n", "line 4"),
+        ("counts,shots\n0,nan\n1,5\n2,4\n", "has a gap"),
+        ("shot\n1\n2\n3\n", "no column of counts"),
         ("counts\n", "no row with a number"),
     ],
 )
