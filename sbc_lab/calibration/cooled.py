@@ -1,7 +1,6 @@
-"""The ion after sideband cooling of one mode, for the steps that need a cold one."""
+"""The ion after sideband cooling, for the steps that need a cold one."""
 
 from dataclasses import replace
-from functools import lru_cache
 
 import numpy as np
 
@@ -12,7 +11,7 @@ from sbc_lab.calibration.fitting import Unknown
 from sbc_lab.calibration.step import CalibrationFailed
 from sbc_lab.hardware.timing import overheads
 from sbc_lab.lab import Lab
-from sbc_lab.scan import Probe
+from sbc_lab.scan import Probe, Recipe, prediction
 
 # These steps come before η and the heating rate are known, so they cool for longer than needed.
 _MARGIN = 1.25
@@ -21,36 +20,30 @@ DIAGNOSE = "Submit Diagnose (on the virtual lab, `sbc-lab diagnose`) to find the
 UNKNOWNS = {"nbar": Unknown(0.1, 0, 30), "tail": Unknown(0.03, -0.05, 1)}
 
 
-def by_itself(apparatus: sim.Apparatus, mode: str) -> sim.Apparatus:
-    """An ion with only `mode`, on which the 729 is as weak as the hot spectators make it."""
-    factors, weights = sim.rabi_classes(apparatus, mode)
+def schedule(lab: Lab) -> tuple[sim.Stage, ...]:
+    """Continuous cooling of every mode, so that no hot spectator blurs a flop."""
+    standard = lab.config.cooling
+    return Recipe("continuous", standard.orders, _MARGIN * standard.time).schedule(lab)
+
+
+def spectators(lab: Lab, stages: sim.Schedule) -> dict[str, Array]:
+    """The populations that `stages` should leave in each mode, if there are several."""
+    return prediction.motions_at_probe(lab, stages) if lab.apparatus.other_modes else {}
+
+
+def axial_alone(lab: Lab) -> sim.Apparatus:
+    """An ion with one mode, on which the 729 is as weak as the hot spectators make it."""
+    apparatus = lab.apparatus
+    factors, weights = sim.rabi_classes(apparatus)
     rabi = apparatus.rabi_729 * float(np.sqrt(weights @ factors**2))
-    return replace(apparatus.alone(mode), rabi_729=rabi)
-
-
-def schedule(lab: Lab, mode: str) -> tuple[sim.Stage, ...]:
-    """Continuous cooling of `mode` alone. The other modes stay as Doppler cooling leaves them."""
-    return optimised(lab, mode, _MARGIN * lab.config.cooling.time, lab.config.cooling.orders)
-
-
-def optimised(lab: Lab, mode: str, time: float, orders: tuple[int, ...]) -> tuple[sim.Stage, ...]:
-    """The same for any `time` and `orders`."""
-    stages = _optimised(by_itself(lab.apparatus, mode), time, orders, overheads(lab))
-    return tuple(replace(stage, mode=mode) for stage in stages)
+    return replace(apparatus.alone(), rabi_729=rabi)
 
 
 def red_after(lab: Lab, stages: sim.Schedule) -> float:
     """The axial red sideband's excitation after `stages`, roughly and quickly."""
-    apparatus = by_itself(lab.apparatus, sim.AXIAL)
+    apparatus = axial_alone(lab)
     left = sim.simulate(apparatus, stages, tolerance=3e-3, wait=overheads(lab).dark_time)
     return float(sim.excitation(apparatus, left.populations, -1, noise=False))
-
-
-@lru_cache(maxsize=16)
-def _optimised(
-    apparatus: sim.Apparatus, time: float, orders: tuple[int, ...], hardware: sim.Hardware
-) -> tuple[sim.Stage, ...]:
-    return sim.optimize_continuous(apparatus, time=time, orders=orders, hardware=hardware).stages
 
 
 def probe(lab: Lab, mode: str, order: int) -> Probe:

@@ -79,9 +79,9 @@ def flop(line: Couplings, rabi: float, times: Array, p: Parameters, stray: float
 def sideband_flop(
     line: Couplings, carrier: Couplings, frequency: float, rabi: float, times: Array, p: Parameters
 ) -> Array:
-    """`flop` on a first sideband, which the carrier `frequency` away slows down and adds to."""
+    """`flop` on a first sideband, which the carrier, `frequency` away, adds to."""
     mixing = min((rabi * carrier.rms / frequency) ** 2, 0.5)
-    return flop(line, rabi * math.sqrt(1 - mixing), times, p, mixing / 2)
+    return flop(line, rabi, times, p, mixing / 2)
 
 
 def seen(excitation: Array, p: Parameters) -> Array:

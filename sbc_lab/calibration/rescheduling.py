@@ -1,22 +1,34 @@
 """How ``Recalibrate`` comes due again through ARTIQ's scheduler."""
 
 import time
+from collections.abc import Mapping
 from typing import Any
 
 LONGEST_BACK_OFF = 3600.0
 _OVER = ("run_done", "analyzing", "deleting")
 
 
-def repeating(scheduler: Any) -> list[int]:
-    """The RIDs of other runs of ``Recalibrate`` that are still going to submit a successor."""
+def chain(schedule: Mapping[int, Mapping[str, Any]]) -> list[int]:
+    """The RIDs in a master's `schedule` of each ``Recalibrate`` that will submit a successor."""
     return [
         rid
-        for rid, run in scheduler.get_status().items()
-        if rid != scheduler.rid
-        and run["status"] not in _OVER
+        for rid, run in schedule.items()
+        if run["status"] not in _OVER
         and run["expid"].get("class_name") == "Recalibrate"
         and run["expid"]["arguments"].get("repeat", True)
     ]
+
+
+def repeating(scheduler: Any) -> list[int]:
+    """The same, seen from a running experiment and without itself."""
+    return [rid for rid in chain(scheduler.get_status()) if rid != scheduler.rid]
+
+
+def successor(expid: Mapping[str, Any], failures: int) -> dict[str, Any]:
+    """The next run's `expid`. It forces nothing, and uses the repository as that will be then."""
+    arguments = expid["arguments"] | {"force": False, "failures": failures}
+    newest = {"repo_rev": None} if "repo_rev" in expid else {}
+    return {**expid, "class_name": "Recalibrate", "arguments": arguments, **newest}
 
 
 def resubmit(scheduler: Any, interval: float, failures: int) -> None:
@@ -26,9 +38,5 @@ def resubmit(scheduler: Any, interval: float, failures: int) -> None:
     """
     if repeating(scheduler):
         return
-    arguments = scheduler.expid["arguments"] | {"force": False, "failures": failures}
-    expid = scheduler.expid | {"class_name": "Recalibrate", "arguments": arguments}
-    if "repo_rev" in expid:
-        expid["repo_rev"] = None  # The repository as it will be then.
     wait = max(min(interval * 2 ** min(failures, 20), LONGEST_BACK_OFF), interval)
-    scheduler.submit(expid=expid, due_date=time.time() + wait)
+    scheduler.submit(expid=successor(scheduler.expid, failures), due_date=time.time() + wait)

@@ -2,7 +2,7 @@
 
 from dataclasses import asdict
 from itertools import islice
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from sbc_lab.cli import common
 
@@ -11,6 +11,7 @@ if TYPE_CHECKING:
 
 # A value that this many checks in a row have confirmed has no drift to speak of.
 _DRIFT_RECORDS = 100
+_CALCIUM = 39.962
 
 
 class _Drift(NamedTuple):
@@ -34,12 +35,16 @@ def command(
     drifts = {row.name: _drift(opened, row.name) for row in rows}
     to_run = list(dict.fromkeys(row.experiment for row in rows if row.state != "fresh"))
 
+    partner = _partner_mass(opened)
+
     if as_json:
         values = {
             row.name: asdict(row) | {"drift": (drift := drifts[row.name]) and drift._asdict()}
             for row in rows
         }
-        common.print_json({"virtual": opened.virtual, "values": values, "run": to_run})
+        common.print_json(
+            {"virtual": opened.virtual, "values": values, "run": to_run, "partner_mass": partner}
+        )
         return
 
     table = []
@@ -52,6 +57,11 @@ def command(
         table.append((row.name, value, show_age(row.age), moved, row.state))
     title = f"Calibrations of the {'virtual' if opened.virtual else 'real'} lab"
     common.print_table(("name", "value", "age", "drift", "state"), table, title)
+    if partner and "value" in partner:
+        mass = show_value(partner["value"], partner["error"], "")
+        common.echo(f"The partner's mass is {mass} u, by the two measured mode frequencies.")
+    elif partner:
+        common.echo(f"The partner's mass is not determined: {partner['reason']}.")
     meanings = {
         "guess": "never measured; the value is lab.toml's first guess",
         "stale": "a value that it rests on has changed since",
@@ -65,6 +75,25 @@ def command(
         common.echo(f"{how}, or these experiments in order: {', '.join(to_run)}.")
     else:
         common.echo("Everything is fresh.")
+
+
+def _partner_mass(lab: "Lab") -> dict[str, Any] | None:
+    """In u, for a pair. lab.toml's mass only says whether the partner is the heavier ion."""
+    import sim
+
+    if lab.config.partner.mass is None:
+        return None
+    axial, stretch = (lab.used.get(name) for name in ("mode_frequency", "mode_frequency_stretch"))
+    if not (axial and stretch):
+        return {"reason": "ModeFrequency has not measured both modes"}
+    heavier = lab.config.partner.mass > _CALCIUM
+    try:
+        found = sim.partner_mass(
+            axial.value, stretch.value, axial.error, stretch.error, heavier=heavier
+        )
+    except ValueError as error:
+        return {"reason": str(error)}
+    return dict(zip(("value", "error"), found, strict=True))
 
 
 def _drift(lab: "Lab", name: str) -> _Drift | None:

@@ -39,10 +39,10 @@ class AomCurve(Step):
 
     def measure(self, scan: Scan, shots: int) -> Measured:
         lab, usual = scan.lab, scan.lab.apparatus.rabi_729
-        schedule = cooled.schedule(lab, sim.AXIAL)
+        schedule = cooled.schedule(lab)
         high = min(flops.strongest(lab, 0.8), _STRONGEST * lab.apparatus.mode_frequency)
         low = min(usual, high / 3)
-        curve = _Curve(lab, [low, (low + high) / 2, high])
+        curve = _Curve(lab, [low, (low + high) / 2, high], cooled.spectators(lab, schedule))
 
         def flop(rabi: float, shots: int) -> Sweep:
             return scan.measure(
@@ -76,7 +76,8 @@ class AomCurve(Step):
 class _Curve:
     """The model of the flops at the Rabi frequencies `asked`. Its rabi is that of cooling."""
 
-    def __init__(self, lab: Lab, asked: list[float]) -> None:
+    def __init__(self, lab: Lab, asked: list[float], spectators: dict[str, Array]) -> None:
+        self.spectators = spectators
         self.lab, self.apparatus, self.asked = lab, lab.apparatus, asked
         self.line = functools.lru_cache(maxsize=8)(self._line)
         self.by_sidebands: dict[float, tuple[Array, Array]] = {}
@@ -84,7 +85,7 @@ class _Curve:
 
     def _line(self, nbar: float, tail: float) -> flops.Couplings:
         motion = cooled.populations(nbar, tail, self.apparatus.initial_nbar)
-        return flops.couplings(self.apparatus, motion={sim.AXIAL: motion})
+        return flops.couplings(self.apparatus, motion=self.spectators | {sim.AXIAL: motion})
 
     def _rabi(self, asked: float, p: Parameters) -> float:
         here, usual = (
@@ -101,16 +102,14 @@ class _Curve:
 
     def _sidebands(self, asked: float, p: Parameters, times: Array) -> tuple[Array, Array]:
         """What the sidebands add to a carrier flop, by the `realistic` model."""
-        apparatus = replace(self.apparatus.alone(), linewidth_729=0.0, heating_rate=0.0)
-        motion = sim.thermal(p["nbar"], sim.cutoff(p["nbar"], 1e-4) + 10)
-        line = flops.couplings(apparatus, motion={sim.AXIAL: motion})
-        rabi = self._rabi(asked, p) * self.line(p["nbar"], 0.0).rms / line.rms
-        full = [
-            sim.light.pulse(apparatus, motion, 0 * motion, rabi=rabi, detuning=0.0, time=t)[1].sum()
-            for t in times
-        ]
+        apparatus = replace(self.apparatus, linewidth_729=0.0)
+        cold = sim.thermal(p["nbar"], sim.cutoff(p["nbar"], 1e-4) + 10)
+        motion = self.spectators | {sim.AXIAL: cold}
+        rabi = self._rabi(asked, p)
+        full = [sim.light.shelving(apparatus, motion, rabi=rabi, detuning=0, time=t) for t in times]
         perfect = {"linewidth": 0.0, "jitter": 0.0, "contrast": 1.0, "floor": 0.0}
-        return times, (1 - p["tail"]) * (full - flops.flop(line, rabi, times, perfect))
+        simple = flops.flop(flops.couplings(apparatus, motion=motion), rabi, times, perfect)
+        return times, (1 - p["tail"]) * (full - simple)
 
     def fit(self, series: Sequence[Series]) -> Fit:
         usual, guess = self.apparatus.rabi_729, self.lab.guesses["saturation_729"]

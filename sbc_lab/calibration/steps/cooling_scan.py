@@ -63,7 +63,9 @@ def _fit_cooling(lab: Lab, stages: list[sim.Continuous], red: Array, shots: int)
 
 def _fine_scans(scan: Scan, shots: int) -> Measured:
     lab = scan.lab
-    (best,) = cooled.optimised(lab, sim.AXIAL, _FINE_TIME, (1,))
+    (best,) = sim.optimize_continuous(
+        cooled.axial_alone(lab), time=_FINE_TIME, hardware=overheads(lab)
+    ).stages
     assert isinstance(best, sim.Continuous)
     resonance, alpha = lab.values["resonance_854"], lab.values["alpha_854"]
     set_points = quench.within_eom_range(lab, resonance + quench.HALF_WIDTH * np.linspace(-3, 3, 7))

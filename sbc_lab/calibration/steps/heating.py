@@ -1,7 +1,7 @@
 """Each mode's heating rate, from its sidebands after cooling and a wait in the dark."""
 
 import functools
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from sbc_lab.calibration.fitting import Parameters, Unknown, fit_all, refined
 from sbc_lab.calibration.step import HOUR, CalibrationFailed, Measured, Step, quality, required
 from sbc_lab.lab import Lab
 from sbc_lab.lab.config import of_mode
-from sbc_lab.scan import Axis, Probe, Scan, Shot, prediction
+from sbc_lab.scan import Axis, Probe, Scan, Shot
 from sbc_lab.scan.sweep import Sweep
 
 # A trap that hardly heats in the longest of these is too quiet for it to matter to cooling.
@@ -22,9 +22,7 @@ _ROUGHEST = 0.25
 _SIDES = {"red": -1, "blue": 1}
 
 
-def _fit(
-    lab: Lab, probe: Probe, series: Sequence[Series], spectators: Mapping[str, Array] = {}
-) -> Fit:
+def _fit(lab: Lab, probe: Probe, spectators: dict[str, Array], series: Sequence[Series]) -> Fit:
     """rate, from the red and the blue excitation by `probe` against the wait.
 
     The sideband ratio would take the share of the ion that was never cooled for a higher rate, so
@@ -67,7 +65,7 @@ def from_sweep(lab: Lab, sweep: Sweep) -> Measured:
     blue = sweep.shots_at(0.0)["blue"]
     assert isinstance(blue.probe, Probe)
     series = [sweep.series(colour) for colour in _SIDES]
-    fit = _fit(lab, blue.probe, series, prediction.motions_at_probe(lab, blue.schedule))
+    fit = _fit(lab, blue.probe, cooled.spectators(lab, blue.schedule), series)
     values = _rate(fit, blue.probe.mode)
     if (error := fit.values["rate"].error) > _ROUGHEST * (abs(fit.values["rate"].value) + 10):
         raise CalibrationFailed(f"The heating rate is only known to ±{error:.2g} quanta/s")
@@ -85,13 +83,14 @@ class HeatingRate(Step):
 
     def measure(self, scan: Scan, shots: int) -> Measured:
         values: dict[str, Value] = {}
+        spectators = cooled.spectators(scan.lab, cooled.schedule(scan.lab))
         for mode in flops.visible_modes(scan.lab):
-            fit = self._of_mode(scan, mode, shots)
+            fit = self._of_mode(scan, mode, spectators, shots)
             values |= _rate(fit, mode)
         return Measured(values, quality(fit))
 
-    def _of_mode(self, scan: Scan, mode: str, shots: int) -> Fit:
-        lab, schedule = scan.lab, cooled.schedule(scan.lab, mode)
+    def _of_mode(self, scan: Scan, mode: str, spectators: dict[str, Array], shots: int) -> Fit:
+        lab, schedule = scan.lab, cooled.schedule(scan.lab)
         probes = {colour: cooled.probe(lab, mode, order) for colour, order in _SIDES.items()}
 
         def measure(name: str, waits: list[float], colours: Sequence[str], shots: int) -> Sweep:
@@ -111,7 +110,7 @@ class HeatingRate(Step):
         wait = min(1.5 * next(warm, _WAITS[-1]), _WAITS[-1])
         return refined(
             lambda shots: [measure("heating", [0.0, wait / 3, wait], list(_SIDES), shots)],
-            functools.partial(_fit, lab, probes["blue"]),
+            functools.partial(_fit, lab, probes["blue"], spectators),
             lambda fit: self.shortfall("heating_rate", fit.values["rate"]),
             shots,
             {"rate": "1/s", "nbar": ""},

@@ -36,8 +36,9 @@ class LambDicke(Step):
     def measure(self, scan: Scan, shots: int) -> Measured:
         lab, values, figures = scan.lab, {}, {}
         revised, inherited = {}, {}
+        spectators = cooled.spectators(lab, cooled.schedule(lab))
         for mode in flops.visible_modes(lab):
-            fit = self._flops(scan, mode, shots)
+            fit = self._flops(scan, mode, spectators, shots)
             values[of_mode("eta_729", mode)] = eta = fit.values["eta"]
             figures[of_mode("mode_frequency", mode)] = lab.apparatus.modes[mode].frequency
             figures[of_mode("eta_729", mode)] = eta.value
@@ -51,8 +52,8 @@ class LambDicke(Step):
                 inherited[name] = 2 * (old.value + 0.5) * factor * eta.error / eta.value
         return Measured(values, quality(fit) | figures, revised, inherited)
 
-    def _flops(self, scan: Scan, mode: str, shots: int) -> Fit:
-        lab, schedule = scan.lab, cooled.schedule(scan.lab, mode)
+    def _flops(self, scan: Scan, mode: str, spectators: dict[str, Array], shots: int) -> Fit:
+        lab, schedule = scan.lab, cooled.schedule(scan.lab)
 
         def flop(colour: str, shots: int) -> Sweep:
             order, areas = _FLOPS[colour]
@@ -67,7 +68,7 @@ class LambDicke(Step):
 
         fit = refined(
             lambda shots: [flop(colour, shots) for colour in _FLOPS],
-            functools.partial(_fit, lab, mode),
+            functools.partial(_fit, lab, mode, spectators),
             lambda fit: self.shortfall("eta_729", fit.values["eta"]),
             shots,
             {"eta": "", "rabi": "Hz", "nbar": ""},
@@ -77,13 +78,13 @@ class LambDicke(Step):
         return fit
 
 
-def _fit(lab: Lab, mode: str, series: Sequence[Series]) -> Fit:
+def _fit(lab: Lab, mode: str, spectators: dict[str, Array], series: Sequence[Series]) -> Fit:
     apparatus = lab.apparatus
     own, asked = apparatus.alone(mode), cooled.probe(lab, mode, 1).settings(apparatus)[0]
 
     @functools.lru_cache(maxsize=32)
     def line(order: int, eta: float, nbar: float, tail: float) -> flops.Couplings:
-        motion = {mode: cooled.populations(nbar, tail, own.initial_nbar)}
+        motion = spectators | {mode: cooled.populations(nbar, tail, own.initial_nbar)}
         return flops.couplings(apparatus, order, mode, motion, eta)
 
     def model(order: int, p: Parameters, times: Array) -> Array:

@@ -68,7 +68,7 @@ def dip(scan: Scan, power: float, detuning: float, shots: int, name: str = "dip"
 
 def _widest(lab: Lab) -> float:
     """The widest effective line that resolves the sidebands, and cools within the time."""
-    trap = cooled.by_itself(lab.apparatus, sim.AXIAL)
+    trap = cooled.axial_alone(lab)
     return min(
         _RESOLVED * trap.mode_frequency, (trap.eta_729 * trap.rabi_729) ** 2 / _SLOWEST_COOLING
     )
