@@ -17,7 +17,7 @@ from sbc_lab.scan import Probe, Recipe, prediction
 _MARGIN = 1.25
 _LEAST_GROUND = 0.3
 DIAGNOSE = "Submit Diagnose (on the virtual lab, `sbc-lab diagnose`) to find the cause"
-UNKNOWNS = {"nbar": Unknown(0.1, 0, 30), "tail": Unknown(0.03, -0.05, 1)}
+UNKNOWNS = {"nbar": Unknown(0.1, -0.1, 30), "tail": Unknown(0.03, -0.05, 1)}
 
 
 def schedule(lab: Lab) -> tuple[sim.Stage, ...]:
@@ -69,4 +69,6 @@ def populations(nbar: float, tail: float, doppler_nbar: float) -> Array:
     """A thermal state, but for the share `tail` that started too hot to be cooled in time."""
     size = sim.cutoff(max(doppler_nbar, nbar, 1), 2e-4) + 3
     hot = sim.thermal(doppler_nbar, size) * (np.arange(size) > doppler_nbar)
-    return np.asarray((1 - tail) * sim.thermal(nbar, size) + tail * hot / hot.sum())
+    # Written out, since a fit of a very cold ion has to be able to try a negative n̄.
+    core = (nbar / (nbar + 1)) ** np.arange(size) / (nbar + 1)
+    return np.asarray((1 - tail) * core + tail * hot / hot.sum())

@@ -15,9 +15,9 @@ from sbc_lab.lab.config import of_mode
 from sbc_lab.scan import Axis, Probe, Scan, Shot
 from sbc_lab.scan.sweep import Sweep
 
-# A trap that hardly heats in the longest of these is too quiet for it to matter to cooling.
-_WAITS = (0.25e-3, 1e-3, 4e-3, 15e-3, 50e-3)
-_WARMER = 0.15  # The rise of the red sideband that ends the search for a wait.
+_TRIAL_WAITS = (0.0, 0.5e-3, 2e-3, 8e-3)
+_LONGEST = 50e-3  # A trap that hardly heats in this time is too quiet for it to matter to cooling.
+_QUANTA = 1.5  # What the ion should gain in the longest wait.
 _ROUGHEST = 0.25
 _SIDES = {"red": -1, "blue": 1}
 
@@ -38,7 +38,7 @@ def _fit(lab: Lab, probe: Probe, spectators: dict[str, Array], series: Sequence[
         return flops.couplings(apparatus, order, mode, motion)
 
     def model(order: int, p: Parameters, waits: Array) -> Array:
-        nbars = np.clip(p["nbar"] + p["rate"] * waits, 0, 100)
+        nbars = np.clip(p["nbar"] + p["rate"] * waits, -0.3, 100)
         pulse = own.mode_frequency, p["rabi"], np.array([time])
         lines = (line(order, nbar, p["tail"]) for nbar in nbars)
         return np.concatenate([flops.sideband_flop(one, carrier, *pulse, p) for one in lines])
@@ -48,6 +48,7 @@ def _fit(lab: Lab, probe: Probe, spectators: dict[str, Array], series: Sequence[
         "rate": Unknown(1 / longest),
         "rabi": Unknown(asked, 0, known_to=0.025 * asked),
         **cooled.UNKNOWNS,
+        "tail": cooled.UNKNOWNS["tail"]._replace(known_to=0.07),
         **flops.imperfections(lab),
     }
     starts = [{"rate": quanta / longest} for quanta in np.geomspace(0.1, 30, 6)]
@@ -73,13 +74,13 @@ def from_sweep(lab: Lab, sweep: Sweep) -> Measured:
 
 
 class HeatingRate(Step):
-    """The wait grows until the ion has gained about a quantum, and the shots are spent there."""
+    """A few shots give the wait in which the ion gains a quantum, and the rest are spent there."""
 
     name = "heating"
     records = {"heating_rate": 0.3}
     needs = ("eta",)
     max_age = 24 * HOUR
-    shots = 200
+    shots = 150
 
     def measure(self, scan: Scan, shots: int) -> Measured:
         values: dict[str, Value] = {}
@@ -93,27 +94,25 @@ class HeatingRate(Step):
         lab, schedule = scan.lab, cooled.schedule(scan.lab)
         probes = {colour: cooled.probe(lab, mode, order) for colour, order in _SIDES.items()}
 
-        def measure(name: str, waits: list[float], colours: Sequence[str], shots: int) -> Sweep:
+        def measure(name: str, waits: list[float], shots: int) -> Sweep:
             return scan.measure(
                 Axis("Wait", "s"),
                 waits,
-                lambda wait: {colour: Shot(schedule, probes[colour], wait) for colour in colours},
+                lambda wait: {colour: Shot(schedule, one, wait) for colour, one in probes.items()},
                 shots,
                 name=of_mode(name, mode),
             )
 
-        def red(wait: float, shots: int) -> float:
-            return float(measure("search", [wait], ["red"], shots).y["red"][0])
-
-        cold = red(0.0, 100)
-        warm = (wait for wait in _WAITS[:-1] if red(wait, 60) > cold + _WARMER)
-        wait = min(1.5 * next(warm, _WAITS[-1]), _WAITS[-1])
+        fit = functools.partial(_fit, lab, probes["blue"], spectators)
+        trial = measure("search", list(_TRIAL_WAITS), 60)
+        rough = required(fit([trial.series(colour) for colour in _SIDES]), "The heating rate")
+        wait = _QUANTA / max(rough.values["rate"].value, _QUANTA / _LONGEST)
         return refined(
-            lambda shots: [measure("heating", [0.0, wait / 3, wait], list(_SIDES), shots)],
-            functools.partial(_fit, lab, probes["blue"], spectators),
+            lambda shots: [measure("heating", [0.0, wait / 2, wait], shots)],
+            fit,
             lambda fit: self.shortfall("heating_rate", fit.values["rate"]),
             shots,
             {"rate": "1/s", "nbar": ""},
             # A quiet trap's shots are long, and its rate matters little.
-            most=1 if wait == _WAITS[-1] else 5,
+            most=1 if wait > _LONGEST / 2 else 5,
         )

@@ -19,7 +19,8 @@ from sbc_lab.calibration.step import HOUR, Measured, Step, known, quality, requi
 from sbc_lab.scan import Axis, Probe, Scan, Shot
 from sbc_lab.scan.sweep import Sweep
 
-_DETUNING, _LONGEST = 40e3, 8e-3
+_DETUNING = 40e3
+_SHORTEST, _LONGEST = 150e-6, 8e-3  # In a shorter pulse the oscillation has not died away.
 _E_FOLDS = np.array([0.7, 1.1])
 
 
@@ -69,12 +70,13 @@ class Linewidth(Step):
             starts = [{"linewidth": width} for width in np.geomspace(30, detuning / 2, 8)]
             return fit_all([model, model], series, unknowns, starts)
 
-        (pilot,) = measure("search", longest / np.array([100, 20, 4]), 40)
+        (pilot,) = measure("search", np.geomspace(_SHORTEST, longest / 3, 3), 60)
         rough = fit([pilot.series(label) for label in pilot.y])
         width = required(rough, "The 729's linewidth").values["linewidth"].value
         rate = math.pi * max(width, 1.0) / (1 + (detuning / (rabi * line.rms)) ** 2)
+        e_fold = min(max(1 / rate, _SHORTEST / _E_FOLDS[0]), longest / _E_FOLDS[-1])
         found = refined(
-            functools.partial(measure, "wings", _E_FOLDS * min(1 / rate, longest / _E_FOLDS[-1])),
+            functools.partial(measure, "wings", _E_FOLDS * e_fold),
             fit,
             lambda fit: self.shortfall("linewidth_729", fit.values["linewidth"]),
             shots,
