@@ -3,6 +3,7 @@
 import tomllib
 from collections.abc import Iterator, Mapping, Sequence
 from copy import deepcopy
+from functools import partial
 from pathlib import Path
 from typing import Any, Literal, TypeVar, get_args, get_origin
 
@@ -54,19 +55,19 @@ def bounded(value: object, unit: str, low: float, high: float, smallest: float =
 
 def quantity(unit: str, low: float, high: float, smallest: float = 0.0) -> BeforeValidator:
     """Marks a field as a `bounded` quantity."""
-    return BeforeValidator(lambda value: bounded(value, unit, low, high, smallest))
+    return BeforeValidator(partial(bounded, unit=unit, low=low, high=high, smallest=smallest))
+
+
+def _whole(value: object, low: int, high: int) -> int:
+    number = parse_quantity(value, "")
+    if not (number.is_integer() and low <= number <= high):
+        raise InputError(f"{value} is not a whole number from {low} to {high}")
+    return int(number)
 
 
 def whole(low: int, high: int) -> BeforeValidator:
     """Marks a field as a whole number from `low` to `high`."""
-
-    def convert(value: object) -> int:
-        number = parse_quantity(value, "")
-        if not (number.is_integer() and low <= number <= high):
-            raise InputError(f"{value} is not a whole number from {low} to {high}")
-        return int(number)
-
-    return BeforeValidator(convert)
+    return BeforeValidator(partial(_whole, low=low, high=high))
 
 
 def any_case(value: object) -> object:

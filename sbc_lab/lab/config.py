@@ -59,36 +59,53 @@ def parse_orders(value: object) -> tuple[int, ...]:
 
 
 class Mode(Table):
+    """The mode `axial`."""
+
     frequency: ModeFrequency = 415e3
+    """Its frequency; with a partner, that of the Ca+ ion alone. First guess."""
     initial_nbar: Nbar = 30.5
+    """Its mean phonon number after Doppler cooling. First guess."""
     heating_rate: HeatingRate = 11.4
+    """The quanta that it gains each second. First guess."""
 
 
 class NamedMode(Table):
-    """A [modes.NAME] table. `Config.trap_modes` fills in what it leaves out."""
+    """One more motional mode, under a name of your own."""
 
     frequency: ModeFrequency | None = None
+    """Its frequency. A partner gives that of `stretch`. First guess."""
     initial_nbar: Nbar | None = None
+    """After Doppler cooling. Left out, it is as hot in kelvin as `axial`. First guess."""
     heating_rate: HeatingRate | None = None
+    """Left out, it is that of `axial`. First guess."""
     angle_729: Annotated[float, quantity("deg", 0, 180)] | None = None
+    """Between the 729 and this mode. Left out, it is that of `axial`."""
     angle_854: Annotated[float, quantity("deg", 0, 180)] | None = None
+    """The same for the 854."""
     participation: Annotated[float, quantity("", 0.001, 1)] | None = None
+    """The Ca+ ion's amplitude in the mode: 1 for a lone ion."""
 
 
 class Partner(Table):
-    """A second, dark ion beside the Ca+ ion. Its `mass` is in u."""
+    """A second, dark ion beside the Ca+ ion."""
 
     mass: Annotated[float, quantity("u", 1, 2000)] | None = None
+    """Its mass, which gives the modes `axial` and `stretch`."""
 
 
 class Channel(Table):
     """What a DDS channel may put out."""
 
     attenuation: Attenuation = 6.0
+    """The setting of the channel's attenuator, which has steps of 0.5 dB."""
     min_attenuation: Attenuation = 6.0
+    """Limit: the least attenuation."""
     max_amplitude: Amplitude = 0.85
+    """Limit: the largest DDS amplitude."""
     min_frequency: Radio
+    """Limit: the lowest DDS frequency."""
     max_frequency: Radio
+    """Limit: the highest DDS frequency."""
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -100,39 +117,66 @@ class Channel(Table):
 
 
 class Beam(Channel):
-    """A beam that an AOM switches. `delay` is from an RF edge to the light's."""
+    """A beam that an AOM switches."""
 
     delay: Annotated[float, quantity("s", 0, 1e-3)] = 0.0
+    """How late the light follows the AOM's RF."""
 
 
 class Laser729(Beam):
+    """The 729 nm beam, which drives the sidebands."""
+
     rabi: Rabi729 = 50e3
+    """The carrier's Rabi frequency while cooling."""
     probe_rabi: Rabi729 = 70e3
+    """The same while probing."""
     linewidth: Linewidth = 1e3
+    """The laser's Lorentzian full width. First guess."""
     angle: Angle = 0.0
+    """Between the beam and the mode `axial`. Gives the first guess of η."""
     field: Field = 6.2
+    """The magnetic field. Gives the first guess of both Zeeman lines."""
     centre: Radio = 220e6
+    """The DDS frequency that would hit the line at zero field."""
     passes: Passes = 2
+    """How often the beam passes its AOM."""
     sign: Sign = 1
+    """The AOM's diffraction order."""
     peak_rabi: Rabi729 = 350e3
+    """The Rabi frequency when the AOM is saturated. First guess."""
     saturation: Saturation = 0.45
+    """The DDS amplitude that would saturate the AOM with no attenuation. First guess."""
     min_frequency: Radio = 190e6
     max_frequency: Radio = 250e6
 
 
 class Laser854(Beam):
+    """The 854 nm beam, which empties D5/2."""
+
     angle: Annotated[float, quantity("deg", 0, 90)] = 45.0
+    """Between the beam and the mode `axial`."""
     alpha: Alpha = 6.6e8
+    """Its Rabi frequency over the root of its power. First guess."""
     resonance: Radio = 200e6
+    """The EOM frequency that puts it on resonance. First guess."""
     frequency: Radio = 80e6
+    """Its AOM's frequency."""
     peak_power: Power = 400e-6
+    """The power at the ion when the AOM is saturated. First guess."""
     saturation: Saturation = 0.45
+    """The DDS amplitude that would saturate the AOM with no attenuation. First guess."""
     min_power: Power = 0.1e-6
+    """Limit: the least power that can be set reliably."""
     max_power: Power = 300e-6
+    """Limit: the most power at the ion."""
     quench_power: Power = 50e-6
+    """The power that empties D5/2 after a pulse, and during pumping."""
     quench_time: Annotated[float, quantity("s", 1e-7, 1e-3)] = 2e-6
+    """How long that takes on resonance."""
     switch: Literal["rf", "shutter"] = "rf"
+    """What makes its pulses: the AOM's RF switch, or a fast shutter."""
     pickoff: Annotated[float, quantity("", 1e-6, 1e6)] = 0.1
+    """The power at the meter over the power at the ion."""
     min_frequency: Radio = 70e6
     max_frequency: Radio = 90e6
 
@@ -144,100 +188,165 @@ class Laser854(Beam):
 
 
 class Laser397(Beam):
-    """On a plain TTL only `delay` counts. The same holds for a `Lamp`."""
+    """The 397 nm beam, which Doppler cools and detects. On a plain TTL only `delay` counts."""
 
     doppler_frequency: Radio = 205e6
+    """The DDS frequency for Doppler cooling."""
     doppler_amplitude: Amplitude = 0.4
+    """The DDS amplitude for Doppler cooling."""
     detection_frequency: Radio = 210e6
+    """The DDS frequency for detection."""
     detection_amplitude: Amplitude = 0.5
+    """The DDS amplitude for detection."""
     rescue_frequency: Radio = 180e6
+    """The DDS frequency that catches a hot ion: further to the red."""
     rescue_amplitude: Amplitude = 0.8
+    """The DDS amplitude that catches a hot ion."""
     min_frequency: Radio = 170e6
     max_frequency: Radio = 230e6
 
 
 class Lamp(Beam):
-    """A beam with one setting: the 866, or the σ-polarised 397."""
+    """A beam with one setting: the 866, or the σ 397. On a plain TTL only `delay` counts."""
 
     frequency: Radio = 80e6
+    """The DDS frequency."""
     amplitude: Amplitude = 0.5
+    """The DDS amplitude."""
     min_frequency: Radio = 70e6
     max_frequency: Radio = 90e6
 
 
 class Pdh(Channel):
+    """The EOM that sets where the 854 is locked. Raising its frequency raises the laser's."""
+
     amplitude: Amplitude = 0.5
+    """The DDS amplitude."""
     max_step: Annotated[float, quantity("Hz", 1e3, 400e6)] = 250e3
+    """Limit: the largest jump that the lock follows."""
     max_slew: Annotated[float, quantity("Hz/s", 1e6, 1e12)] = 5e9
+    """Limit: the fastest sweep that the lock follows."""
     settle_time: Annotated[float, quantity("s", 0, 1)] = 500e-6
+    """The wait after a move."""
     min_frequency: Radio = 100e6
     max_frequency: Radio = 300e6
 
 
 class Shutter(Table):
+    """The 854's shutter."""
+
     open_delay: Delay = 500e-6
+    """From the TTL edge to fully open."""
     close_delay: Delay = 250e-6
+    """From the TTL edge to fully shut."""
 
 
 class Amplifier(Table):
+    """The 729's gated tapered amplifier."""
+
     lead_time: Delay = 50e-6
+    """From its gate to full light."""
     max_on_time: Annotated[float, quantity("s", 1e-4, 1)] = 50e-3
+    """Limit: the longest that it is on in one shot."""
     max_duty: Annotated[float, quantity("", 0.01, 1)] = 0.8
+    """Limit: the largest share of the time that it is on."""
 
 
 class Doppler(Table):
+    """Doppler cooling."""
+
     time: Annotated[float, quantity("s", 1e-5, 0.1)] = 1e-3
+    """At the start of each shot."""
     recovery_time: Annotated[float, quantity("s", 1e-3, 10)] = 1.0
+    """For each attempt to get a dark ion back."""
     recovery_attempts: Annotated[int, whole(0, 100)] = 3
+    """How many attempts are made before the run stops."""
 
 
 class Pumping(Table):
+    """Optical pumping into S1/2(−1/2)."""
+
     method: Literal["729", "sigma"] = "729"
+    """By the 729, or by a σ-polarised 397 beam."""
     rabi: Rabi729 = 150e3
+    """The 729's Rabi frequency, as it would be on the cooling line."""
     time: Duration = 100e-6
+    """After Doppler cooling."""
     repump_time: Duration = 30e-6
+    """During sideband cooling, and at its end."""
     interval: Annotated[float, quantity("s", 20e-6, 1)] = 500e-6
+    """The 729 time between two of those."""
 
 
 class Detection(Table):
+    """Telling a bright ion from a dark one."""
+
     time: Annotated[float, quantity("s", 1e-5, 0.1)] = 300e-6
+    """How long photons are counted. First guess."""
     threshold: Annotated[float, quantity("", 0.5, 1e6)] = 6.0
+    """Fewer counts than this mean dark. First guess."""
     floor: Annotated[float, quantity("", 0, 0.5)] = 0.03
+    """The excitation that is read when there is none, for simulated thermometry."""
     contrast: Annotated[float, quantity("", 0.1, 1)] = 0.93
+    """A Rabi flop's contrast, for simulated thermometry."""
 
 
 class Cooling(Table):
-    """The lab's standard cooling."""
+    """The lab's standard cooling, which is verified after each calibration."""
 
     method: Literal["pulsed", "continuous"] = "continuous"
+    """Pulses with a quench after each, or both lasers at once."""
     orders: Annotated[tuple[int, ...], BeforeValidator(parse_orders)] = (2, 1)
+    """The red sidebands, in the order in which they are played."""
     time: Annotated[float, quantity("s", 1e-5, 0.1)] = 3e-3
+    """The 729 time, without quenches and pumping."""
 
 
 class Wiring(Table):
-    """Names in the device database. An empty name is an optional part that is not there."""
+    """Names in the device database. An empty name is a part that the lab does not have."""
 
     dds_729: str = "dds_729"
+    """The AD9910 of the 729's AOM."""
     dds_854: str = "dds_854"
+    """The AD9910 of the 854's AOM."""
     dds_397: str = ""
+    """The AD9910 of the 397's AOM."""
     dds_866: str = ""
+    """The AD9910 of the 866's AOM."""
     dds_sigma: str = ""
+    """The AD9910 of the σ beam's AOM."""
     dds_eom: str = "dds_eom"
+    """The AD9910 of the EOM in the 854's lock."""
     ttl_729: str = ""
+    """A switch for the 729, apart from its DDS channel's."""
     ttl_854: str = ""
+    """The same for the 854."""
     ttl_397: str = "ttl_397"
+    """The 397's switch. With `dds_397`, it is empty unless you name one."""
     ttl_866: str = "ttl_866"
+    """The same for the 866."""
     ttl_sigma: str = ""
+    """The σ beam's switch."""
     shutter_854: str = "shutter_854"
+    """The 854's shutter; on is open."""
     amplifier_gate: str = "amplifier_gate"
+    """The tapered amplifier's gate."""
     pmt: str = "pmt"
+    """An EdgeCounter or a TTLInOut."""
     lock_status: str = ""
+    """An input that is on while the 854 is locked."""
     seed_present: str = ""
+    """An input that is on while the amplifier is seeded."""
     line_trigger: str = ""
+    """An input with a square wave from the mains, which then starts each shot."""
     power_meter: str = ""
+    """The controller of the 854's power meter."""
     active_low: tuple[str, ...] = ()
+    """The keys whose TTL is low when the thing is on."""
     shared_cards: tuple[str, ...] = ()
+    """The CPLDs that carry other beams than ours."""
     profile: Annotated[int, whole(0, 7)] = 7
+    """The AD9910 profile that our tones go into."""
 
     @model_validator(mode="before")
     @classmethod
@@ -249,9 +358,10 @@ class Wiring(Table):
 
 
 class Limits(Table):
-    """A lab.toml from before `checked` existed leaves it out."""
+    """Whether the limits in this file are really those of your hardware."""
 
     checked: StrictBool | None = None
+    """While this is false, no real crate is driven. Release 0.1.0 had no such key."""
 
 
 class MaxAge(Table):
@@ -273,18 +383,26 @@ class MaxAge(Table):
 
 
 class Calibration(Table):
+    """Choices for the calibrations."""
+
     source_854: Literal["quench", "light_shift", "cooling"] = "quench"
+    """Which measurement of the 854's resonance and α is used."""
     max_age: MaxAge = MaxAge.model_construct()
 
 
 class Drift(Table):
-    """The drift to expect between two calibrations, one sigma."""
+    """The drift to expect between two calibrations, one sigma, for `optimize --robust`."""
 
     rabi_729: Fraction = 0.02
+    """Of the 729's Rabi frequency, relative."""
     detuning_729: Annotated[float, quantity("Hz", 0, 1e6)] = 500.0
+    """Of the 729's frequency against the sideband."""
     initial_nbar: Fraction = 0.07
+    """Of the Doppler n̄, relative."""
     power_854: Fraction = 0.1
+    """Of the 854's power, relative."""
     detuning_854: Annotated[float, quantity("Hz", 0, 100e6, 1e3)] = 1e6
+    """Of the 854's frequency."""
 
 
 class Config(Table):

@@ -198,3 +198,31 @@ def test_a_labs_own_kernel_checks_the_seed_before_each_shot(session):
 
     with pytest.raises(NoSeed):
         session({"virtual.seeded": False}).run(own(once))
+
+
+def test_await_shot_leaves_the_cursor_on_a_clock_cycle_for_a_playback(session):
+    def odd(self):
+        self.cooling.await_shot()
+        delay_mu(10_000_003)
+        self.cooling.await_shot()
+        self.seen.append(now_mu())
+
+    assert session().run(own(odd)).experiment.seen[0] % 8 == 0
+
+
+def test_safe_drops_what_is_queued_beyond_the_cursor_and_waits_for_the_outputs(session, is_safe):
+    def ahead(self):
+        self.cooling.await_shot()
+        delay_mu(5_000_000)
+        self.gate.on()
+        delay_mu(-5_000_000)
+        self.cooling.safe()
+        self.seen.append(self.core.get_rtio_counter_mu() - now_mu())
+
+    class Ahead(own(ahead)):
+        def prepare(self):
+            self.gate = self.get_device("amplifier_gate")
+
+    outcome = session().run(Ahead)
+    assert is_safe(outcome.crate)
+    assert outcome.experiment.seen[0] >= 0
