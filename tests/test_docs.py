@@ -10,6 +10,7 @@ from pathlib import Path
 import pytest
 from artiq.language.environment import is_public_experiment
 
+from docs.tools import keys
 from sbc_lab.files import read_toml
 from sbc_lab.lab.config import Config, Wiring
 from sbc_lab.lab.folder import read_device_db
@@ -93,6 +94,12 @@ def test_every_page_experiment_and_wire_is_listed():
     manual = "".join(map(text, PAGES))
     experiments = [name for file in repository_files(ROOT) for name in load_experiments(file)]
     assert [n for n in (*experiments, *Wiring.model_fields) if f"`{n}`" not in manual] == []
+
+
+def test_the_page_of_keys_is_what_the_schema_says():
+    assert text(keys.PAGE) == keys.page(), "Run python -m docs.tools.keys"
+    assert "| `frequency` | Its frequency; with a partner" in keys.page()
+    assert "| 415 kHz | 50 kHz to 20 MHz |" in keys.page()
 
 
 def test_the_example_lab_toml_shows_every_key_at_its_default():
