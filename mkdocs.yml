@@ -43,6 +43,7 @@ nav:
       - experiments.md
       - calibration.md
       - fitting.md
+      - testing.md
       - power-meter.md
       - study.md
       - api.md
@@ -60,5 +61,6 @@ nav:
       - physics.md
       - hardware.md
       - virtual-lab.md
+      - virtual-ion.md
       - benchmarks.md
       - architecture.md

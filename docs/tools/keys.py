@@ -69,7 +69,7 @@ def sections(parent: type[Table] = Config, prefix: str = "") -> Iterator[str]:
             continue
         title, about = prefix + name + ".NAME" * (name == "modes"), meanings(table)
         rows = [
-            _row(key, entry, about.get(key, ""))
+            _row(key, entry, about.get(key, f"Of the step `{key}`."))
             for key, entry in table.model_fields.items()
             if not isinstance(entry.default, Table)
         ]

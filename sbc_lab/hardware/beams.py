@@ -47,10 +47,15 @@ class Beams:
             self.beam_854, self.slow_854 = Beam(self.slow_854, has_dds=True), self.beam_854.gate
         self.strong_854, self.tone_866 = tone_854(lab, laser.quench_power), steady_tone(lab, "866")
         self.doppler_397 = tone_397(lab, "doppler")
-        # Off resonance a quench is slower.
-        rabi = lab.rabi_854(laser.quench_power)
+        self.quench_time = self.cycles(laser.quench_time * self._quench_stretch(detunings))
+
+    def _quench_stretch(self, detunings: tuple[float, ...]) -> float:
+        """Off resonance a quench is slower."""
+        if not any(detunings):
+            return 1.0
+        rabi = self.lab.rabi_854(self.config.laser_854.quench_power)
         stretch = sim.quench_rate(rabi, 0.0) / sim.quench_rate(rabi, max(map(abs, detunings)))
-        self.quench_time = self.cycles(laser.quench_time * min(stretch, _MOST_QUENCH_STRETCH))
+        return min(float(stretch), _MOST_QUENCH_STRETCH)
 
     def _gate(self, keys: list[str], lead: float = 0.0, lag: float = 0.0) -> Gate:
         wires = tuple(key for key in keys if getattr(self.config.wiring, key))

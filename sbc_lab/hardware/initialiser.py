@@ -3,6 +3,7 @@
 from artiq.experiment import HasEnvironment, delay_mu, kernel
 from numpy import int64
 
+from sbc_lab.errors import InputError
 from sbc_lab.hardware.rig import Rig
 from sbc_lab.hardware.steps import Switch, Tune
 from sbc_lab.hardware.wiring import find_lab
@@ -25,6 +26,11 @@ class Initialiser(HasEnvironment):
         lab = find_lab(self)
         self.rig = rig = Rig(self, lab)
         channels, eom = rig.cards.channels, rig.cards.by_wire.get("dds_eom")
+        if len({type(getattr(channel.dds.cpld, "sync", None)) for channel in channels}) > 1:
+            raise InputError(
+                "device_db.py: only some of our Urukul cards have a sync_device, and ARTIQ cannot "
+                "compile a kernel that initialises both kinds. Give one to all of them, or to none."
+            )
         self.is_eom = [channel is eom for channel in channels]
         self.eom_card = [bool(eom and channel.dds.cpld is eom.dds.cpld) for channel in channels]
         self.restart_eom = bool(eom and self.restart_eom)

@@ -44,6 +44,7 @@ def problems(device_db: Mapping[str, Any], config: Config) -> list[str]:
                     )
         except InputError as error:
             found.append(f"{'' if key.startswith('core') else 'wiring.'}{key}: {error}")
+    found = found or list(_unlike(device_db, wiring))
     if wiring.power_meter:
         try:
             resolve(device_db, wiring.power_meter)
@@ -71,6 +72,27 @@ def _missing(config: Config) -> Iterator[str]:
             )
     if config.laser_854.switch == "shutter" and "shutter_854" not in wires:
         yield 'wiring.shutter_854: is empty. Name the shutter, or set laser_854.switch = "rf".'
+
+
+def _unlike(device_db: Mapping[str, Any], wiring: Wiring) -> Iterator[str]:
+    """ARTIQ gives each attribute of a driver one type in a kernel, so ours have to be alike."""
+    kinds: dict[str, dict[str, object]] = {"sync_delay_seed": {}, "proto_rev": {}}
+    for key in (key for key in TUNED if getattr(wiring, key)):
+        channel = resolve(device_db, getattr(wiring, key))[1]["arguments"]
+        card = resolve(device_db, channel["cpld_device"])[1]["arguments"]
+        kinds["sync_delay_seed"][key] = isinstance(channel.get("sync_delay_seed"), str)
+        kinds["proto_rev"][key] = card.get("proto_rev", 9)
+    remedies = {
+        "sync_delay_seed": "Have all of them, or none, read it from an EEPROM.",
+        "proto_rev": "Put all our channels on cards of one revision.",
+    }
+    for argument, by_key in kinds.items():
+        first, *others = by_key
+        if odd := [key for key in others if by_key[key] != by_key[first]]:
+            yield (
+                f"wiring.{odd[0]}: differs from wiring.{first} in its {argument}, and ARTIQ cannot "
+                f"compile a kernel that uses both. {remedies[argument]}"
+            )
 
 
 def _either(key: str) -> str:

@@ -1,11 +1,11 @@
 """What the player is given to do: the points of a scan, and readings of the power meter."""
 
-from collections.abc import Callable, Generator
+from collections.abc import Callable
+from functools import cache
 from itertools import chain
 from typing import Any
 
 import numpy as np
-from numpy import int32
 from numpy.typing import NDArray
 
 from sbc_lab.hardware.faults import MeterError
@@ -29,16 +29,16 @@ def points(player: Player, sweep: Sweep, threshold: float, interrupted: Callable
     rig, doppler = player.rig, player.rig.lab.config.doppler
     beams, discarded = rig.beams(player.eom), 0
 
-    def fluorescence(rescue: float) -> Generator[Job, list[int32], float]:
+    @cache
+    def look(rescue: float) -> Job:
         lit = rig.beams()
         cooling = rig.encode(chain(lit.doppler_cool(rescue=rescue), lit.block_854()))
-        counts = yield Job(cooling, (rig.encode(lit.detect()),), _FLUORESCENCE_GATES)
-        return float(np.mean(counts))
+        return Job(cooling, (rig.encode(lit.detect()),), _FLUORESCENCE_GATES)
 
     while sweep.remaining and not interrupted():
         set_point, shots = sweep.current()
         counts = yield Job(rig.encode(beams.eom.move(set_point)), shots, sweep.repeats)
-        if (seen := (yield from fluorescence(0.0))) >= threshold:
+        if (seen := float(np.mean((yield look(0.0))))) >= threshold:
             sweep.store(counts, seen)
             discarded = 0
             continue
@@ -51,7 +51,7 @@ def points(player: Player, sweep: Sweep, threshold: float, interrupted: Callable
                     "recover it. The last point was discarded and the earlier ones are kept. "
                     "Reload the trap, or check the 397, 866 and 854."
                 )
-            seen, attempts = (yield from fluorescence(doppler.recovery_time)), attempts + 1
+            seen, attempts = float(np.mean((yield look(doppler.recovery_time)))), attempts + 1
 
 
 def read_meter(player: Player, powers: Array) -> Array:

@@ -32,3 +32,12 @@ def test_the_kernels_compile(tmp_path, example, settings, target):
         found |= {kernel.name: kernel for kernel in compiler.experiment(name, lab.find(name))}
     assert [kernel for kernel in found.values() if kernel.outcome != "compiled"] == []
     assert {"Ramsey.Player.play", "SafeState.run", f"{OWN_SEQUENCE}.run"} <= found.keys()
+
+
+def test_initialise_names_cards_that_differ_in_their_sync_device(session):
+    lab = session()
+    clock = {"type": "local", "module": "artiq.coredevice.ttl", "class": "TTLClockGen"}
+    lab.device_db["sync"] = clock | {"arguments": {"channel": 40, "acc_width": 4}}
+    lab.device_db["urukul1_cpld"]["real"]["arguments"]["sync_device"] = "sync"
+    (failed,) = Compiler(lab).experiment("Initialise", lab.find("Initialise"))
+    assert "only some of our Urukul cards have a sync_device" in failed.message
