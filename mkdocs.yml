@@ -42,6 +42,7 @@ nav:
       - your-lab.md
       - experiments.md
       - calibration.md
+      - diagnose.md
       - fitting.md
       - testing.md
       - power-meter.md

@@ -1,12 +1,15 @@
 """The manual's examples. Those in `sh` blocks are slow or need ARTIQ, and are only parsed."""
 
 import importlib.util
+import json
+import os
 import re
 import shlex
 import shutil
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 from artiq.language.environment import is_public_experiment
 
@@ -19,6 +22,7 @@ from sbc_lab.virtual.session import load_experiments, repository_files
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+TUTORIAL = ROOT / "docs/tutorial.md"
 
 
 def text(page):
@@ -30,7 +34,7 @@ def blocks(page, language):
 
 
 def pages_with(language):
-    pages = [page for page in PAGES if blocks(page, language)]
+    pages = [page for page in PAGES if blocks(page, language) and page != TUTORIAL]
     return pytest.mark.parametrize("page", pages, ids=[page.name for page in pages])
 
 
@@ -40,13 +44,40 @@ def _in_a_lab(_away_from_the_checkout, lab_folder, monkeypatch):
     monkeypatch.chdir(lab_folder)
 
 
-@pages_with("console")
-def test_commands_succeed(page, cli):
+def follow(page, cli):
+    """Runs a page's commands; returns what each has printed."""
+    printed = {}
     for line in "".join(blocks(page, "console")).splitlines():
         program, *arguments = shlex.split(line)
+        if program == "cd":
+            os.chdir(*arguments)
+            Path("phase.py").write_text("".join(blocks(page, "python")), encoding="utf-8")
+            continue
         assert program == "sbc-lab"
         result = cli(*arguments)
         assert result.code == 0, f"{line}\n{result.err}"
+        printed[line] = result.out
+    return printed
+
+
+@pages_with("console")
+def test_commands_succeed(page, cli):
+    assert follow(page, cli)
+
+
+@pytest.mark.slow
+def test_the_tutorial_shows_what_it_says(cli):
+    printed = follow(TUTORIAL, cli)
+    assert "not determined: above" in printed["sbc-lab run Cooling method=none shots=400"]
+    assert "1. linewidth_729" in printed["sbc-lab diagnose --set virtual.linewidth_729=30kHz"]
+    assert Path("cold.png").stat().st_size
+    cold, hot = (
+        json.loads(cli("run", "phase.py", method, "--json").out)["datasets"]
+        for method in ("method=standard", "method=none")
+    )
+    cosine = (1 + np.cos(np.radians(cold["sbc.phase_scan.x"]))) / 2
+    assert cold["sbc.phase_scan.excitation"] == pytest.approx(cosine, abs=0.25)
+    assert max(hot["sbc.phase_scan.excitation"]) < 0.8
 
 
 def test_slow_commands_have_the_options_shown(cli):
@@ -90,7 +121,9 @@ def test_links_lead_somewhere(page):
 
 
 def test_every_page_experiment_and_wire_is_listed():
-    assert all(f"docs/{page.name}" in text(PAGES[0]) for page in PAGES[1:])
+    assert all(
+        f"docs/{page.name}" in text(PAGES[0]) for page in PAGES[1:] if page.name != "index.md"
+    )
     manual = "".join(map(text, PAGES))
     experiments = [name for file in repository_files(ROOT) for name in load_experiments(file)]
     assert [n for n in (*experiments, *Wiring.model_fields) if f"`{n}`" not in manual] == []
