@@ -66,8 +66,8 @@ class Keeper:
             note["expid"] = rescheduling.successor(run["expid"], 0)
             if note != self.noted():
                 write_text(self.note, json.dumps(note))
-        elif self._missed:  # Only the second time: a master empties its schedule as it stops.
-            self.note.unlink(missing_ok=True)
+        elif self._missed and self.noted():
+            self.note.unlink()  # Only at the second look: a master empties its schedule as it stops.
         self._missed = not rids
 
 

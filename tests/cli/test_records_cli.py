@@ -7,6 +7,7 @@ import time
 import pytest
 
 from sbc_lab.analysis.record_plot import history_figure
+from sbc_lab.lab import Lab
 from sbc_lab.lab.quantities import QUANTITIES
 from sbc_lab.lab.record_text import show_age
 from sbc_lab.lab.records import Entry, RecordStore
@@ -130,3 +131,26 @@ def test_bad_input_is_named(run, store, tmp_path):
 def test_ages_are_shown_in_a_unit_that_suits_them():
     shown = [show_age(age) for age in (None, 0.2, 119, 120, 7200, 3 * 86400)]
     assert shown == ["-", "0 s", "119 s", "2 min", "2.0 h", "3.0 d"]
+
+
+def test_the_detection_time_and_its_threshold_roll_back_together(run, store):
+    for threshold, seconds in ((5, 300e-6), (14, 1.2e-3)):
+        measure(store, "detection_threshold", threshold)
+        measure(store, "detection_time", seconds)
+    assert "not changed" not in run("rollback", "detection_time")
+    assert [record.value for record in store.current().values()] == [5, 300e-6]
+
+
+def test_status_gives_a_partners_mass_from_both_modes(run, store):
+    pair = "--set", "partner.mass=50"
+    assert run("status", "--json")["partner_mass"] is None
+    assert "has not measured both modes" in run("status", *pair)
+    # ω±² = ω₁² (1 + μ ± √(1 − μ + μ²)) / μ, for μ = 1.4 and 415 kHz.
+    for name, sign in ((MODE, -1), (f"{MODE}_stretch", 1)):
+        frequency = 415e3 * ((2.4 + sign * 1.56**0.5) / 1.4) ** 0.5
+        guess = Lab(None, store.folder.parents[1], {"partner.mass": 50}).override(name)
+        store.append(Entry(name, frequency, 100.0, "Hz", time.time(), 1, "test", guess))
+    mass = run("status", "--json", *pair)["partner_mass"]
+    assert mass["value"] == pytest.approx(1.4 * 39.962, abs=0.01)
+    assert 0.05 < mass["error"] < 0.2
+    assert "The partner's mass is 55.9" in run("status", *pair)

@@ -17,13 +17,14 @@ PATIENCE = 120
 
 
 class Master:
-    def __init__(self, root, *options):
+    def __init__(self, root, *options, control=None):
         from sipyco.pc_rpc import Client
 
         self.root, self.changes = root, []
         with ExitStack() as stack:
             probes = [stack.enter_context(socket.create_server((HOST, 0))) for _ in range(4)]
-            notify, control, *others = (probe.getsockname()[1] for probe in probes)
+            notify, free, *others = (probe.getsockname()[1] for probe in probes)
+        self.control = control = control or free
         command = [sys.executable, "-m", "artiq.frontend.artiq_master", *options]
         command += ["--no-localhost-bind", "--bind", HOST]
         names = ("notify", "control", "logging", "broadcast")
@@ -72,6 +73,8 @@ class Master:
         self._subscribers.append(subscriber)
 
     def stop(self):
+        if not self._thread.is_alive():
+            return
         for subscriber in self._subscribers:
             self._run(subscriber.close())
         self._subscribers = []
@@ -138,8 +141,8 @@ def master(lab_folder):
     """Starts a master in the lab folder, with these command-line options."""
     with ExitStack() as stack:
 
-        def start(*options):
-            started = Master(lab_folder, *options)
+        def start(*options, control=None):
+            started = Master(lab_folder, *options, control=control)
             stack.callback(started.stop)
             return started.start()
 

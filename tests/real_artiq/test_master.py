@@ -2,6 +2,8 @@ import json
 import shutil
 import socket
 import subprocess
+import sys
+import time
 
 import numpy as np
 import pytest
@@ -145,3 +147,30 @@ def test_a_dead_meter_controller_keeps_the_old_curve(master, lab_folder, session
     running.wait(lambda: "The old values are kept" in running.log)
     assert "power_meter_854 gave no reading (ConnectionRefusedError" in running.log
     assert records(lab_folder) == old
+
+
+@pytest.mark.slow
+def test_recalibrate_comes_back_after_the_master_has_restarted(master, lab_folder):
+    first = master()
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        port = probe.getsockname()[1]
+    note = lab_folder / "recalibrate.json"
+    command = [sys.executable, "-m", "sbc_lab.controllers.aqctl_sbc_recalibrate", "--note", note]
+    command += ["--no-localhost-bind", "--bind", "127.0.0.1", "-p", str(port), "--interval", "0.2"]
+    with subprocess.Popen([*command, "--port-control", str(first.control)]) as keeper:
+        try:
+            (entry,) = (e for e in first.experiments.values() if e["class_name"] == "Recalibrate")
+            expid = {"file": entry["file"], "class_name": "Recalibrate", "repo_rev": None}
+            expid |= {"arguments": {"interval": 77.0}, "log_level": 30}
+            first.schedule.submit("main", expid, 10, time.time() + 3600, False)
+            first.wait(note.exists)
+            first.stop()
+
+            second = master(control=first.control)
+            (run,) = second.wait(lambda: recalibrations(second)).values()
+            assert (run["priority"], run["expid"]["arguments"]["interval"]) == (10, 77.0)
+            second.wait(lambda: "detection_threshold" in records(lab_folder))
+            second.result(second.submit("StopRecalibrating"))
+            second.wait(lambda: not note.exists())
+        finally:
+            keeper.kill()

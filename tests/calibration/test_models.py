@@ -1,0 +1,119 @@
+"""The quick models behind the fits, against the Schrödinger and Bloch equations solved in full."""
+
+import numpy as np
+import pytest
+from scipy.linalg import expm
+
+import sim
+from sbc_lab.analysis.fits import Series
+from sbc_lab.calibration import cooled, flops
+from sbc_lab.calibration.fitting import Unknown, fit_all
+from sbc_lab.calibration.spectroscopy import peaks
+from sbc_lab.calibration.step import CalibrationFailed
+from sbc_lab.calibration.steps import linewidth
+
+PERFECT = {"linewidth": 0.0, "jitter": 0.0, "contrast": 1.0, "floor": 0.0}
+ONE = flops.Couplings(np.ones(1), np.ones(1))
+
+
+def bloch(rabi, detuning, width, time):
+    o, d, g = 2 * np.pi * rabi, 2 * np.pi * detuning, np.pi * width
+    return (1 - expm(np.array([[-g, d, 0], [-d, -g, o], [0, -o, 0]]) * time)[2, 2]) / 2
+
+
+def hamiltonian(eta, mode, rabi, detuning, size=14):
+    """In Hz, with the ground state's Fock levels first."""
+    a = np.diag(np.sqrt(np.arange(1.0, size)), 1)
+    kick, motion = rabi / 2 * expm(1j * eta * (a + a.T)), mode * a.T @ a
+    return np.block([[motion, kick.conj().T], [kick, motion - detuning * np.eye(size)]])
+
+
+@pytest.mark.parametrize("rabi", [1e3, 2.5e3, 40e3])  # Overdamped, critical and underdamped.
+def test_a_flop_solves_the_bloch_equations(rabi):
+    times = np.linspace(0, 300e-6, 7)
+    found = flops.flop(ONE, rabi, times, PERFECT | {"linewidth": 10e3})
+    assert found == pytest.approx([bloch(rabi, 0, 10e3, time) for time in times], abs=1e-6)
+
+
+def test_rabi_noise_averages_a_flop():
+    times, factors = np.linspace(0, 100e-6, 9), np.random.default_rng(0).normal(1, 0.04, 40_000)
+    averaged = np.mean(np.sin(np.pi * 50e3 * np.outer(times, factors)) ** 2, axis=1)
+    found = flops.flop(ONE, 50e3, times, PERFECT | {"jitter": 0.04**2})
+    assert found == pytest.approx(averaged, abs=0.004)
+
+
+def test_the_wing_of_a_line_grows_as_the_bloch_equations_say():
+    times = np.array([200e-6, 400e-6])
+    found = linewidth.excitation(ONE, 20e3, 40e3, PERFECT | {"linewidth": 8e3}, times)
+    assert found == pytest.approx([bloch(20e3, 40e3, 8e3, time) for time in times], abs=0.003)
+
+
+def test_the_carrier_adds_to_a_sideband_flop_and_does_not_slow_it():
+    apparatus, rabi = sim.Apparatus(), 83e3
+    cold = {"axial": np.array([1.0, 0.0])}
+    blue, carrier = (flops.couplings(apparatus, order, motion=cold) for order in (1, 0))
+    detuning = 415e3 + sim.stark_shift(apparatus, rabi, 1)
+    energies, states = np.linalg.eigh(hamiltonian(apparatus.eta_729, 415e3, rabi, detuning))
+    times = np.array([0, 1.25, 1.75, 2.25]) / (rabi * blue.rms)
+    near = times[:, None] + np.linspace(
+        0, 1 / 415e3, 8, endpoint=False
+    )  # One period of the carrier.
+    amplitudes = np.exp(-2j * np.pi * near[..., None] * energies) * states[0].conj() @ states.T
+    exact = (np.abs(amplitudes[..., 14:]) ** 2).sum(axis=-1).mean(axis=1)
+    found = flops.sideband_flop(blue, carrier, 415e3, rabi, near.mean(axis=1), PERFECT)
+    assert found[0] == pytest.approx(exact[0], abs=0.004)
+    assert found == pytest.approx(exact, abs=0.04)
+
+
+def test_a_hot_ions_stark_shift_is_that_of_its_weakened_carrier():
+    """The classical limit: the lines' strengths are exp(−x)·Iₖ(x), with x = 2η²(n̄ + ½)."""
+    from scipy.special import ive
+
+    apparatus = sim.Apparatus()
+    x = 2 * apparatus.eta_729**2 * 31
+    pull = sum(ive(k, x) / (k - 1) for k in (-2, -1, 0, 2)) * 10e3**2 / (2 * 415e3)
+    assert flops.stark_shift(apparatus, 10e3, 1, "axial") == pytest.approx(pull, rel=0.04)
+    assert flops.stark_shift(apparatus, 10e3, -1, "axial") == pytest.approx(-pull, rel=0.04)
+
+
+def test_a_peak_is_centred_even_if_its_highest_point_is_on_a_flank():
+    heights = [0, 0, 0, 0.1, 0.7, 0.6, 0.65, 0.1, 0, 0, 0, 0, 0.15, 0, 0, 0.4, 0]
+    assert peaks(dict(enumerate(heights)), 3) == pytest.approx([5, 15], abs=0.1)
+
+
+def line(p, x):
+    return p["offset"] + p["slope"] * x
+
+
+def test_a_fits_errors_cover_the_truth_two_times_in_three():
+    rng, x = np.random.default_rng(1), np.linspace(0, 1, 8)
+    unknowns = {"offset": Unknown(0.1), "slope": Unknown(0.1)}
+    pulls = []
+    for _ in range(150):
+        series = Series(x, rng.binomial(60, 0.05 + 0.4 * x) / 60, 60)
+        value, error = fit_all([line], [series], unknowns).values["offset"]
+        pulls.append((value - 0.05) / error)
+    assert abs(np.mean(pulls)) < 0.25
+    assert 0.58 < np.mean(np.abs(pulls) < 1) < 0.78
+
+
+def test_a_poor_fit_has_larger_errors_and_a_hopeless_one_is_refused():
+    x, unknowns = np.linspace(0, 1, 12), {"offset": Unknown(0.1), "slope": Unknown(0.1)}
+
+    def fit(wiggle, unknowns=unknowns):
+        y = 0.4 + 0.1 * x + wiggle * (-1) ** np.arange(12)
+        return fit_all([line], [Series(x, y, 1000)], unknowns)
+
+    assert fit(0.027).values["slope"].error > 1.7 * fit(0).values["slope"].error
+    assert "do not follow the model" in fit(0.1).reason
+    assert "cannot tell" in fit(0, unknowns | {"unused": Unknown(1.0)}).reason
+    known = unknowns | {"slope": Unknown(0.3, known_to=1e-4)}
+    assert fit_all([line], [Series(x, 0.4 + 0.1 * x, 5)], known).values["slope"].value > 0.299
+
+
+def test_a_fit_of_an_ion_that_stayed_hot_is_refused():
+    from sbc_lab.analysis.fits import Fit, Value
+
+    cooled.require_cold(Fit({"nbar": Value(0.5, 0), "tail": Value(0.2, 0)}), "x")
+    with pytest.raises(CalibrationFailed, match=r"only 0\.20 of the mode x.*Diagnose"):
+        cooled.require_cold(Fit({"nbar": Value(1.0, 0), "tail": Value(0.6, 0)}), "x")
