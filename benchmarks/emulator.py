@@ -79,7 +79,10 @@ def measure(example: str, core: str) -> list[tuple[int, int, int, int]]:
         events = stack.enter_context(submitted())
         stack.enter_context(patch.object(Core, "compile", timed))
         folder.create(root, example)
-        session, start = Session(root, seed=0, core=core), time.process_time()
+        # The slack decides which phase of the mains a shot meets. If the ion felt that, the two cores
+        # would count other photons, and the calibrations would go on to other frequencies.
+        session = Session(root, {"virtual.mains_729": 0}, seed=0, core=core)
+        start = time.process_time()
         lab = session.run("Recalibrate", {"force": True, "repeat": False}).lab_seconds
         cooling = session.run("Cooling")
         here = time.process_time() - start - sum(compiling)
