@@ -157,7 +157,9 @@ def draw(plot: Plot, datasets: Mapping[str, Any], width: int) -> list[str]:
     lines = [printable(f"{plot.title}. {_titled(plot.y_label, y_unit)}; {_legend(plot, traces)}")]
     for row, cells in enumerate(canvas):
         lines.append(f"{ticks.get(row, ''):>{_MARGIN - 1}} |{''.join(cells)}".rstrip())
-    first, last = (f"{end / x_scale:.6g}" for end in (x.min(), x.max()))
+    # Enough digits to place each end to a thousandth of the scan.
+    digits = 3 + max(math.floor(math.log10(np.abs(x).max() / np.ptp(x))), 0)
+    first, last = (f"{float(f'{end / x_scale:.{digits}g}'):.12g}" for end in (x.min(), x.max()))
     middle = printable(_titled(plot.x_label, x_unit)).center(columns - len(first) - len(last))
     return [*lines, f"{'':{_MARGIN}}+{'-' * columns}", f"{'':{_MARGIN}} {first}{middle}{last}"]
 

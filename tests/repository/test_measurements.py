@@ -116,7 +116,7 @@ def test_fock_populations_resolve_a_state_that_is_not_thermal(session):
 @pytest.mark.parametrize("orders", ["1", "2,1"])
 def test_the_cooling_curve_cuts_one_order_short_and_optimises_two(session, method, orders):
     arguments = {"method": method, "orders": orders, "cooling_time": "2ms", "points": 4}
-    found = results(session().run("CoolingCurve", arguments | {"shots": 200}))
+    found = results(session().run("CoolingCurve", arguments | {"shots": 1000}))
     first_stages = [point["red"][0] for point in json.loads(found["schedules"])]
     settings = {stage.get("pulse_time", stage.get("rabi_854")) for stage in first_stages}
     assert (len(settings) == 1) == (orders == "1")

@@ -116,7 +116,7 @@ class _Search:
         if winners[0] < low:
             key = lab.quantities[of_mode(_NAME, group[0])].key
             raise CalibrationFailed(
-                f"There is a stronger sideband at {show(winners[0], 'Hz', 3)} than any near the "
+                f"There is a stronger sideband round {show(winners[0], 'Hz', 2)} than any near the "
                 f"first guess of {show(guesses[0], 'Hz', 3)}. If that is the mode, correct {key}"
             )
         return dict(zip(group, winners, strict=True)), width / 1.5

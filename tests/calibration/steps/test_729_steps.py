@@ -12,15 +12,15 @@ from sbc_lab.virtual.session import Session
 
 
 def test_the_detection_time_is_the_shortest_that_parts_the_peaks():
-    def overlap(time):
-        sides = (
-            poisson.sf(k - 1, 1.5e3 * time) + poisson.cdf(k - 1, 60e3 * time) for k in range(30)
-        )
+    def overlap(time, bright=60e3, dark=1.5e3):
+        sides = (poisson.sf(k, dark * time) + poisson.cdf(k, bright * time) for k in range(60))
         return min(sides) / 2
 
     time = best_time(60e3, 1.5e3)
     assert overlap(time) < 1.3e-4 < overlap(0.85 * time)
-    assert best_time(15e3, 4e3) < 2e-3  # Beyond that, the decay of D5/2 is the larger error.
+    # On a dim PMT it ends where the decay of D5/2, at 1.3² a second, becomes the larger error.
+    dim = best_time(15e3, 4e3)
+    assert overlap(dim, 15e3, 4e3) < 1.3**2 * dim / 4 < overlap(0.85 * dim, 15e3, 4e3)
     assert best_time(4.5e3, 4e3) == best_time(1e3, 1e3) == math.inf
 
 

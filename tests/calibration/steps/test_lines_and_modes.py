@@ -53,9 +53,10 @@ def test_two_lines_that_no_one_field_explains_are_refused():
 
 def test_with_sigma_pumping_the_pumping_line_is_not_needed(tmp_path, is_right):
     folder.create(tmp_path / "surface", "surface")
-    lab = Session(tmp_path / "surface", {"virtual.strength_pumping": 0}, 1).run("LineFrequencies")
-    is_right(lab.experiment.lab, "line_cooling", lab.experiment.lab.truth.line_cooling, 250)
-    assert "line_pumping" not in lab.experiment.lab.records
+    running = Session(tmp_path / "surface", {"virtual.strength_pumping": 0.01}, 1)
+    lab = running.run("LineFrequencies").experiment.lab
+    is_right(lab, "line_cooling", lab.truth.line_cooling, 250)
+    assert "line_pumping" not in lab.records
 
 
 def test_a_729_that_does_nothing_gives_no_mode(session):
@@ -71,7 +72,7 @@ def test_the_stark_shift_is_taken_off_the_mode_frequency(session, knowing, is_ri
 
 
 def test_a_second_sideband_is_not_recorded_as_the_mode(session):
-    with pytest.raises(CalibrationFailed, match=r"stronger sideband at 20\d kHz.*mode\.frequency"):
+    with pytest.raises(CalibrationFailed, match=r"sideband round 210 kHz.*mode\.frequency"):
         session({"virtual.mode_frequency": "207 kHz"}).run("ModeFrequency")
 
 
