@@ -39,11 +39,11 @@ def axial_alone(lab: Lab) -> sim.Apparatus:
     return replace(apparatus.alone(), rabi_729=rabi)
 
 
-def red_after(lab: Lab, stages: sim.Schedule) -> float:
-    """The axial red sideband's excitation after `stages`, roughly and quickly."""
-    apparatus = axial_alone(lab)
+def excitation_after(lab: Lab, stages: sim.Schedule, probe: Probe) -> float:
+    """What `probe` excites on an axial sideband after `stages`, roughly and quickly."""
+    apparatus, time = axial_alone(lab), probe.settings(lab.apparatus)[2]
     left = sim.simulate(apparatus, stages, tolerance=3e-3, wait=overheads(lab).dark_time)
-    return float(sim.excitation(apparatus, left.populations, -1, noise=False))
+    return float(sim.excitation(apparatus, left.populations, probe.order, time=time, noise=False))
 
 
 def probe(lab: Lab, mode: str, order: int) -> Probe:

@@ -12,6 +12,10 @@ from sbc_lab.calibration.fitting import Parameters, Unknown
 from sbc_lab.lab import Lab
 
 SATURATION_ERROR = 0.3  # Of a first guess.
+# Of `pumping`, where a flop's height is used. The 729 pumps the hottest ions last, so those that it
+# has missed would make the rest look colder. Cooling does not mind, since it pumps again.
+THOROUGH = 3.0
+_LONGEST_PUMPING = 12.0
 _CLASSES = 96
 _JITTER = 1.5e-3  # The variance of a Rabi frequency that changes by 4 % from shot to shot.
 
@@ -134,6 +138,18 @@ def strongest(lab: Lab, share: float = 0.6) -> float:
     level = laser.max_amplitude * 10 ** (-(laser.attenuation + 0.5) / 20)
     field = math.sin(math.pi / 2 * min(level / lab.values["saturation_729"], 1))
     return lab.values["peak_rabi_729"] * min(0.98 * field**laser.passes, share)
+
+
+def pumping(lab: Lab, gain: float = 1.0, thoroughness: float = 1.0) -> float:
+    """A `Shot`'s pump, for a 729 that is `gain` times as strong as the lab believes.
+
+    It pumps as a right one would in `thoroughness` times lab.toml's time.
+    """
+    config = lab.config
+    if config.pumping.method != "729":
+        return 1.0
+    most = min(_LONGEST_PUMPING, config.amplifier.max_on_time / 4 / config.pumping.time)
+    return max(min(round(thoroughness / gain**2, 1), most), 1.0)
 
 
 def efficiency(lab: Lab, asked: float, saturation: float) -> float:

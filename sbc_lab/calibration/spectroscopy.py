@@ -26,7 +26,7 @@ _VISIBLE = 0.2  # The least excitation of a line in a survey, as a share of the 
 _AREAS, _ENOUGH = 0.12 * 1.4 ** np.arange(8), 0.28
 _DECISIVE, _MOST_SHOTS = 3.0, 6000
 _ACROSS = np.array([-1.25, -0.62, -0.4, 0.0, 0.4, 0.62, 1.25])  # In line widths.
-_ZOOM = 4.5
+_ZOOM, _MOST_MISSES = 4.5, 4
 
 
 @dataclass(frozen=True)
@@ -35,13 +35,13 @@ class Spectrum:
 
     `coupling` is the rms Rabi frequency of what is looked for, over the one that is asked for.
     The line's carrier is `gain` times as strong as the lab believes. `stark` gives the Stark shift
-    at a Rabi frequency; pulses follow that, so places do not.
+    at a Rabi frequency; pulses follow that, so places do not. `pump` is each `Shot`'s.
     """
 
     scan: Scan
     line: str
     coupling: float
-    pump: bool = True
+    pump: float = True
     gain: float = 1.0
     stark: Callable[[float], float] = lambda rabi: 0.0
 
@@ -170,9 +170,9 @@ class Spectrum:
             return Fit(reason="the line is not inside the scan")
         return fit
 
-    def glance(self, name: str, centre: float, width: float) -> Fit:
+    def glance(self, name: str, centre: float, width: float, effort: int = 1) -> Fit:
         """The centre and width of the line within `width` of `centre`, from a few shots."""
-        return self._centre(self._look(name, centre, width, width, self._few).series(""))
+        return self._centre(self._look(name, centre, width, width, effort * self._few).series(""))
 
     def locate(
         self, name: str, centre: float, width: float, finest: float, goal: float, shots: int
@@ -182,19 +182,23 @@ class Spectrum:
         The pulses get longer until the line is `finest` wide, or the laser's noise keeps it
         wider. Then its flanks are measured until the error is `goal`, or a fiftieth of its width.
         """
-        setbacks = 0
+        missed: list[float] = []  # The widths at which no line was seen.
         while True:
-            fit = self.glance(f"{name}_zoom", centre, width)
+            # A line that was missed may only be faint, so its second chance has more shots.
+            fit = self.glance(f"{name}_zoom", centre, width, 1 + 2 * (width in missed))
             if fit.determined:
                 centre, seen = fit.values["centre"].value, fit.values["width"].value
-                if width <= finest and seen < 2.2 * width:
+                if width > finest:
+                    width = max(width / _ZOOM, finest)
+                    continue
+                if seen < 2.2 * width:
                     break
-            if fit.determined and width > finest:
-                width = max(width / _ZOOM, finest)
-            elif (setbacks := setbacks + 1) > 3:
+            if len(missed) == _MOST_MISSES:
                 return Fit(reason=fit.reason or "the line is far too wide"), 0.0
-            else:
-                finest = width = 2 * width
+            if width in missed:
+                finest = max(finest, 2 * width)
+            missed.append(width)
+            width *= 2
         seen = max(seen, width)
         fit = refined(
             lambda shots: [self._look(name, centre, seen, width, shots)],
@@ -213,7 +217,8 @@ class Spectrum:
 
 def gain(scan: Scan) -> float:
     """How many times stronger the cooling line's carrier is than the lab believes, to a tenth."""
-    carrier = Spectrum(scan, "line_cooling", flops.couplings(scan.lab.apparatus).rms)
+    pump = flops.pumping(scan.lab, thoroughness=flops.THOROUGH)
+    carrier = Spectrum(scan, "line_cooling", flops.couplings(scan.lab.apparatus).rms, pump)
     (coupling,) = carrier.strongest("strength", [0.0], min(carrier.widest, 150e3)).values()
     return coupling / carrier.coupling
 

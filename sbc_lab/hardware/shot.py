@@ -99,7 +99,8 @@ class Shot:
         schedule: The stages of sideband cooling.
         probe: One `Probe`, or a sequence of them and of `Wait`s.
         wait: Seconds between the cooling and the probe.
-        pump: Whether to pump into S1/2(−1/2) after Doppler cooling.
+        pump: Whether to pump into S1/2(−1/2) after Doppler cooling. A number is how many times
+            lab.toml's `pumping.time` that takes.
         detuning_854: The 854's detuning outside continuous stages.
         quench: The power and time of an 854 pulse between probe and detection.
         dark: Whether to detect with the 866 off, for the background.
@@ -108,13 +109,15 @@ class Shot:
     schedule: tuple[sim.Stage, ...] = ()
     probe: Probe | Sequence[Probe | Wait] | None = None
     wait: float = 0.0
-    pump: bool = True
+    pump: float = True
     detuning_854: float | None = None
     quench: tuple[float, float] | None = None
     dark: bool = False
 
     def __post_init__(self) -> None:
         _check_time("A wait", self.wait)
+        if not 0 <= self.pump < math.inf:
+            raise InputError(f"Shot: its pump is {self.pump}, and not zero or more.")
         if self.quench:
             _check_time("An 854 pulse", self.quench[1])
         if isinstance(self.probe, Sequence):

@@ -24,7 +24,7 @@ def prepare(shot: Shot, beams: Beams, rest: float = 0.0) -> Steps:
 def cool(shot: Shot, beams: Beams) -> Steps:
     """Optical pumping and sideband cooling."""
     if shot.pump:
-        yield from beams.pump(beams.config.pumping.time)
+        yield from beams.pump(shot.pump * beams.config.pumping.time)
     yield from beams.sideband_cool(shot.schedule, shot.detuning_854 or 0.0)
 
 

@@ -59,11 +59,11 @@ class CarrierFlop(Step):
         inherited = {"peak_rabi_729": rabi.value * scale * share}
         figures = {"contrast": contrast.value, "contrast_error": contrast.error}
         figures["saturation_729"] = saturation.value
+        uncooled = plan.pump * lab.config.pumping.time + overheads(lab).dark_time
         for mode in modes:
             name, eta = of_mode("doppler_nbar", mode), apparatus.alone(mode).eta_729
             nbar, error = fit.values[of_mode("nbar", mode)]
-            heated = apparatus.modes[mode].heating_rate * overheads(lab).dark_time
-            values[name] = Value(nbar - heated, error)
+            values[name] = Value(nbar - apparatus.modes[mode].heating_rate * uncooled, error)
             eta_error = known(lab, of_mode("eta_729", mode), _ETA_GUESS_ERROR).error
             inherited[name] = 2 * (nbar + 0.5) * eta_error / eta
             figures[of_mode("eta_729", mode)] = eta
@@ -75,6 +75,7 @@ class _Flops:
 
     def __init__(self, lab: Lab, modes: list[str], gain: float) -> None:
         self.lab, self.apparatus, self.modes, self.gain = lab, lab.apparatus, modes, gain
+        self.pump = flops.pumping(lab, gain, flops.THOROUGH)
         self.line = functools.lru_cache(maxsize=128)(self._line)
         self.rms = {mode: gain * flops.couplings(self.apparatus, 1, mode).rms for mode in modes}
 
@@ -83,7 +84,7 @@ class _Flops:
         carrier = scan.measure(
             _TIME,
             _CARRIER_PERIODS / (asked * self.gain * flops.couplings(apparatus).rms),
-            lambda time: {"": Shot(probe=Probe(rabi=asked, time=time))},
+            lambda time: {"": Shot(probe=Probe(rabi=asked, time=time), pump=self.pump)},
             shots,
             name="flop",
             fit="flop",
@@ -101,7 +102,10 @@ class _Flops:
         return scan.measure(
             _TIME,
             _SIDEBAND_PERIODS / (asked * self.rms[mode]),
-            lambda time: {c: Shot(probe=Probe(0, at, asked, time)) for c, at in places.items()},
+            lambda time: {
+                colour: Shot(probe=Probe(0, at, asked, time), pump=self.pump)
+                for colour, at in places.items()
+            },
             shots,
             name=of_mode("sidebands", mode),
         )

@@ -7,7 +7,7 @@ import numpy as np
 
 import sim
 from sbc_lab.analysis import fits
-from sbc_lab.calibration import cooled
+from sbc_lab.calibration import cooled, flops
 from sbc_lab.calibration.step import (
     HOUR,
     Measured,
@@ -29,10 +29,13 @@ _RESOLVED = 0.14  # The widest line, as a share of the mode frequency.
 _SLOWEST_COOLING = 900.0  # (ηΩ)² / linewidth, in Hz, that still makes a deep dip.
 _DIPS_EACH_SIDE = 2
 _POINTS_EACH_SIDE = 4
+_HOT_PI = 0.45  # In Rabi periods, by the rms coupling.
 _RED = Probe(order=-1)
 
 
-def dip(scan: Scan, power: float, detuning: float, shots: int, name: str = "dip") -> fits.Fit:
+def dip(
+    scan: Scan, power: float, detuning: float, shots: int, name: str = "dip", red: Probe = _RED
+) -> fits.Fit:
     """Cool while scanning the 729, and probe the unshifted red sideband.
 
     The fit's centre is the light shift. The Stark shift and the neighbouring sidebands pull a dip
@@ -52,18 +55,29 @@ def dip(scan: Scan, power: float, detuning: float, shots: int, name: str = "dip"
     for span in widening(width, max(mode / 2, width)):
         points = around(expected, span, step * math.sqrt(span / width))
         sweep = scan.measure(
-            axis, points, lambda x: {"": Shot(schedule(x), _RED)}, shots, name=name, fit="dip"
+            axis, points, lambda x: {"": Shot(schedule(x), red)}, shots, name=name, fit="dip"
         )
         fit = sweep.fit()
         if fit.determined:
             break
     if not fit.determined:
         return fit
-    model = [cooled.red_after(lab, schedule(x)) for x in points]
+    model = [cooled.excitation_after(lab, schedule(x), red) for x in points]
     simulated = fits.dip(fits.Series(points, model, shots * 100))
     pull = simulated.values["centre"].value - expected if simulated.determined else 0.0
     centre, error = fit.values["centre"]
     return replace(fit, values={"shift": fits.Value(centre - pull, error)})
+
+
+def _deepest(lab: Lab) -> Probe:
+    """The Doppler-cooled ion's π pulse on the red sideband.
+
+    It hardly excites the few quanta that a cooled ion keeps or regains. So its dip is deeper than
+    that of the ground state's π pulse, which fast heating fills in.
+    """
+    apparatus = lab.apparatus
+    time = _HOT_PI / (apparatus.probe_rabi * flops.couplings(apparatus, -1).rms)
+    return Probe(order=-1, time=min(time, _RED.settings(apparatus)[2]))
 
 
 def _widest(lab: Lab) -> float:
@@ -84,12 +98,12 @@ def _set_points(lab: Lab, rabi: float, side: int) -> list[float]:
 
 def _at_power(scan: Scan, power: float, shots: int) -> fits.Fit:
     """Two dips on each side. Where the guesses put the 854 too near to cool, it moves out."""
-    lab = scan.lab
+    lab, red = scan.lab, _deepest(scan.lab)
     shifts: dict[float, fits.Value] = {}
     for side in (-1, 1):
         enough = len(shifts) + _DIPS_EACH_SIDE
         for set_point in _set_points(lab, lab.rabi_854(power), side):
-            fit = dip(scan, power, set_point - lab.values["resonance_854"], shots)
+            fit = dip(scan, power, set_point - lab.values["resonance_854"], shots, red=red)
             if fit.determined:
                 shifts[set_point] = fit.values["shift"]
             if len(shifts) == enough:
@@ -148,7 +162,7 @@ class LightShift(Step):
     needs = ("quench", "heating")
     follows = ("curve_854",)
     max_age = 168 * HOUR
-    shots = 140
+    shots = 80
 
     def measure(self, scan: Scan, shots: int) -> Measured:
         return quench.recentred(scan.lab, "_light_shift", lambda: _once(scan, shots))

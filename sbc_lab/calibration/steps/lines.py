@@ -4,6 +4,8 @@ A line is not simply the nearest peak. A carrier is stronger than its sidebands 
 the two carriers have to agree about the magnetic field.
 """
 
+from dataclasses import replace
+
 from sbc_lab.analysis.fits import Fit, Value
 from sbc_lab.calibration import flops
 from sbc_lab.calibration.spectroscopy import FINE_WIDTH, Spectrum, peaks
@@ -80,6 +82,7 @@ class LineFrequencies(Step):
             fit, _ = pumping.locate("pumping", place, width, width, self.goal(_PUMPING), shots)
             fits[_PUMPING] = required(fit, "The pumping line")
             pumped_at[_PUMPING] = _found(lab, _PUMPING, fit).value
+            cooling = replace(cooling, pump=flops.pumping(lab, pumping.gain))
             start = place * lab.guesses[_COOLING] / lab.guesses[_PUMPING]
         with assuming(lab, pumped_at):
             cooling, place = find_carrier(cooling, "cooling", start)

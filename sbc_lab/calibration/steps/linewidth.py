@@ -50,11 +50,15 @@ class Linewidth(Step):
         saturation = known(lab, "saturation_729", flops.SATURATION_ERROR)
         here, usual = (flops.curve_error(lab, saturation, r) for r in (rabi, apparatus.rabi_729))
         longest = min(_LONGEST, lab.config.amplifier.max_on_time / 2)
+        pump = flops.pumping(lab, thoroughness=flops.THOROUGH)
 
         def measure(name: str, times: Array, shots: int) -> list[Sweep]:
             def both_sides(time: float) -> dict[str, Shot]:
                 sides = {"below": -detuning, "above": detuning}
-                return {k: Shot(probe=Probe(0, at, rabi, time)) for k, at in sides.items()}
+                return {
+                    side: Shot(probe=Probe(0, at, rabi, time), pump=pump)
+                    for side, at in sides.items()
+                }
 
             return [scan.measure(Axis("Pulse time", "s"), times, both_sides, shots, name=name)]
 

@@ -82,7 +82,8 @@ class _Search:
         def stark(rabi: float) -> float:
             return flops.stark_shift(apparatus, gain * rabi, order, mode)
 
-        return Spectrum(self.scan, "line_cooling", coupling, gain=gain, stark=stark)
+        pump = flops.pumping(self.scan.lab, gain)
+        return Spectrum(self.scan, "line_cooling", coupling, pump, gain, stark)
 
     def blue_sidebands(
         self, group: list[str], lower: list[float]
