@@ -79,8 +79,8 @@ def measure(example: str, core: str) -> list[tuple[int, int, int, int]]:
         events = stack.enter_context(submitted())
         stack.enter_context(patch.object(Core, "compile", timed))
         folder.create(root, example)
-        # The slack decides which phase of the mains a shot meets. If the ion felt that, the two cores
-        # would count other photons, and the calibrations would go on to other frequencies.
+        # The slack decides which phase of the mains a shot meets. If the ion felt that, the two
+        # cores would count other photons, and the calibrations would go on to other frequencies.
         session = Session(root, {"virtual.mains_729": 0}, seed=0, core=core)
         start = time.process_time()
         lab = session.run("Recalibrate", {"force": True, "repeat": False}).lab_seconds

@@ -67,7 +67,7 @@ class Keeper:
             if note != self.noted():
                 write_text(self.note, json.dumps(note))
         elif self._missed and self.noted():
-            self.note.unlink()  # Only at the second look: a master empties its schedule as it stops.
+            self.note.unlink()  # Not at the first look: a master empties its schedule as it stops.
         self._missed = not rids
 
 
