@@ -20,8 +20,10 @@ MAX_ROWS = 10_000
 _MAX_LISTED = 12
 
 _DELIMITERS = ("\t", ";", "|", ",", " ")
-_COMMENT = re.compile(r"""^\s*"?(#+|//|%+(?=\s*[^\s,;]))\s*""")
-_MISSING = re.compile(r"[-+]?(nan|inf(inity)?)|n/?a|#n/a|#num!|#div/0!|null|none|[-—?]+", re.I)
+# What a spreadsheet writes for a formula that failed. It is a missing value, and starts no comment.
+_FAILED = r"#(?:n/a\b|div/0!|(?:num|value|ref|null|spill|calc)!|name\?)"
+_COMMENT = re.compile(rf"""^\s*"?(?!{_FAILED})(#+|//|%+(?=\s*[^\s,;]))\s*""", re.I)
+_MISSING = re.compile(rf"[-+]?(nan|inf(inity)?)|n/?a|{_FAILED}|null|none|[-—?]+", re.I)
 _NUMBER = re.compile(
     r"(?P<sign>[-+]?)(?P<digits>\d{1,3}(?:[ '’]\d{3})+(?:[.,]\d+)?|[.,]?\d(?:[\d.,]*\d)?\.?)"
     r"(?P<exponent>[eE][-+]?\d+)? ?(?P<unit>%|[GMkKmuμnp]?(?:s|sec|Hz|W))?"

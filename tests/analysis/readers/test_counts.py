@@ -47,6 +47,8 @@ def test_every_layout_gives_the_same_shots(read, content, told):
     ("content", "message"),
     [
         ("0,0.5\n1,0.2\n3,0.3\n", "--shots N"),
+        ("counts,shots\n#DIV/0!,3\n1,1\n2,0\n3,2\n", "has a gap"),
+        ("counts,shots\n0,3\n#VALUE!,1\n2,0\n3,2\n", "has a gap"),
         ("0,3\n1,-1\n", "cannot hold -1"),
         ("0,3\n1,1e12\n", "the limit is"),
         ("0,3\n5,1\n10,1\n15,4\n", "5 counts wide"),
