@@ -64,7 +64,9 @@ def cli(capsys):
         out, err = capsys.readouterr()
         if "--json" not in arguments:
             # Every command in every test has to fit the terminal. Only a path may stick out.
-            lines = f"{out}\n{err}".splitlines() if "Traceback" not in err else out.splitlines()
+            # Python's tracebacks and the reasons of ARTIQ's compiler are passed on as they are.
+            foreign = "Traceback" in err or "a kernel does not compile" in err
+            lines = (out if foreign else f"{out}\n{err}").splitlines()
             assert [line for line in lines if len(line) > 100 and len(line.split()) > 2] == []
         # Folded lines are joined again, so that a test need not know where they break.
         return SimpleNamespace(code=stop.value.code, out=out, err=re.sub(r"\n {7}(?=\S)", " ", err))
