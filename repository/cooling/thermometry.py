@@ -5,7 +5,6 @@ from dataclasses import replace
 import numpy as np
 from artiq.experiment import EnvExperiment
 
-import sim
 from sbc_lab.scan import Axis, Probe, Scan, Shot, prediction, sidebands
 
 
@@ -65,10 +64,8 @@ class HotTail(Scan, EnvExperiment):
     def acquire(self) -> None:
         times = np.linspace(self.longest / 4, self.longest, self.points)
         # The ground state is excited too: off resonance on the carrier, and as it heats up.
-        ground = sim.thermal(0, 20)
         floors = [
-            [prediction.excitation(self.lab, ground, p) for p in self.probes(t).values()]
-            for t in times
+            [prediction.red_floor(self.lab, p) for p in self.probes(t).values()] for t in times
         ]
         options = {"floor": np.mean(floors, axis=0).tolist()}
         axis = Axis("Pulse time", "s")

@@ -90,6 +90,7 @@ class Demo:
         return list(self.methods[0].modes)
 
 
+_MOST_LISTED = 12  # Stages of one schedule.
 _RATIO = (
     "The ratio n̄ is red / (blue − red) at the two sideband frequencies. It misses the hot tail "
     "that the true n̄ contains."
@@ -144,6 +145,12 @@ def gain(demo: Demo) -> str:
         f"The ion is predicted to be outside its ground state in {1 - last.all_ground:.1%} of the "
         f"shots with “{last.title}”, and in {1 - first.all_ground:.1%} with “{first.title}”."
     )
+
+
+def _summary(stages: sim.Schedule, several: bool) -> str:
+    more = len(stages) - _MOST_LISTED
+    listed = "; ".join(_describe(stage, several) for stage in stages[:_MOST_LISTED])
+    return f"{listed}; and {more} more" if more > 0 else listed
 
 
 def _describe(stage: sim.Stage, several: bool) -> str:
@@ -243,14 +250,12 @@ def _timing(shot: Signals) -> Figure:
 def report(demo: Demo) -> Report:
     """The whole page."""
     calibrations = [
-        (name, show(guess, unit, 7), show_with_error(value, error, unit), show(true, unit, 7))
+        (name, show(guess, unit, n), show_with_error(value, error, unit), show(true, unit, n))
         for name, guess, value, error, true, unit in demo.calibrations
+        for n in [7 if unit == "Hz" else 4]
     ]
     several = len(demo.modes) > 1
-    schedules = [
-        (method.title, "; ".join(_describe(stage, several) for stage in method.schedule))
-        for method in demo.methods
-    ]
+    schedules = [(method.title, _summary(method.schedule, several)) for method in demo.methods]
     lines = "Points are measured; lines are predicted, not fitted."
     time = show(sim.cooling_time(demo.methods[0].schedule), "s", 2)
     modes = [(name, demo.apparatus.modes[name]) for name in demo.modes]

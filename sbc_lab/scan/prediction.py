@@ -1,6 +1,7 @@
 """What a shot should give, by the `realistic` model and the lab's calibrations."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,6 +13,7 @@ from sbc_lab.lab import Lab
 
 Array = NDArray[np.float64]
 _TOLERANCE = 1e-4
+_MOMENTS = (np.arange(5) + 0.5) / 5  # At which a quantum may arrive, as shares of a pulse.
 
 
 def motions_at_probe(lab: Lab, schedule: sim.Schedule) -> dict[str, Array]:
@@ -30,8 +32,29 @@ def excitation(lab: Lab, populations: Array | Mapping[str, Array], probe: Probe)
     """The chance that `probe` shelves the ion, off-resonant excitation included.
 
     `populations` are those of each mode, or of the probed one with the others in the ground state.
+    Half of the pulse's heating comes before it, which is right for pulses up to about π.
+    """
+    return _excitation(lab.apparatus, populations, probe)
+
+
+def red_floor(lab: Lab, probe: Probe) -> float:
+    """What a long `probe` on a red sideband excites of an ion that starts in its ground state.
+
+    That is the carrier off resonance, and each quantum of heating for the rest of the pulse.
     """
     apparatus = lab.apparatus
+    time, rate = probe.settings(apparatus)[2], apparatus.modes[probe.mode].heating_rate
+    others = tuple(replace(mode, heating_rate=0.0) for mode in apparatus.other_modes)
+    quiet = replace(apparatus, heating_rate=0.0, other_modes=others)
+    ground, heated = (sim.thermal(n, sim.cutoff(n, _TOLERANCE) + 20) for n in (0, rate * time))
+    rests = [replace(probe, time=share * time, area=None) for share in _MOMENTS]
+    gained = [_excitation(quiet, heated, rest) - _excitation(quiet, ground, rest) for rest in rests]
+    return _excitation(quiet, ground, probe) + float(np.mean(gained))
+
+
+def _excitation(
+    apparatus: sim.Apparatus, populations: Array | Mapping[str, Array], probe: Probe
+) -> float:
     if not isinstance(populations, Mapping):
         populations = dict.fromkeys(apparatus.modes, sim.thermal(0, 20)) | {probe.mode: populations}
     rabi, detuning, time = probe.from_carrier(apparatus)

@@ -35,6 +35,10 @@ Segments = tuple[tuple[float, Light], ...]
 _MAINS = math.tau / (MAINS_PERIOD * 1e-9)
 _STEADY_MAINS = 250e-6  # For this long a pulse, the mains counts as constant.
 _STEADY_DECAY = 0.1  # Likewise, in lifetimes of D5/2.
+# Heating acts between the pieces of a pulse. A cold ion has no red sideband until it has gained a
+# quantum, so a long pulse in which it may gain one is cut into pieces of this length.
+_STEADY_HEATING, _MOST_HEATED_PIECES = 120e-6, 12
+_COLD, _FEW_QUANTA = 5, 0.005
 _MOST_LIFETIMES = 200
 _FORESEEN = 4
 _MOST_STATES = 200
@@ -106,6 +110,7 @@ class Probe:
         self.pieces: list[_Piece] = []
         rough = tuple(4.0 ** math.ceil(math.log(nbar + 1, 4)) for nbar in nbars)
         lit = [light.rabi_729 > 0 for _, light in segments] + [False]
+        warming = sum(rate for rate, nbar in zip(self.heating, nbars, strict=True) if nbar < _COLD)
         now = phase = dark = decay = shifted = heating = 0.0
         for i, (time, light) in enumerate(segments):
             frequency, shift = math.tau * light.frequency_729, math.tau * light.shift
@@ -118,6 +123,8 @@ class Probe:
             self._check_reach(played, nbars)
             longest = _STEADY_MAINS if truth.mains_729 else math.inf
             count = math.ceil(max(time / longest, time * light.return_rate / _STEADY_DECAY))
+            if warming * time > _FEW_QUANTA:
+                count = max(count, min(round(time / _STEADY_HEATING), _MOST_HEATED_PIECES))
             if time * light.return_rate > _MOST_LIFETIMES:
                 raise Unknown("it is read out straight after cooling, with no quench in between")
             part, offset = time / count, math.tau * (light.phase_729 or 0.0)

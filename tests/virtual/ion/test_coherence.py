@@ -12,6 +12,8 @@ from scipy.special import j0
 
 import sim
 from sbc_lab.errors import LabError
+from sbc_lab.lab import Lab, folder
+from sbc_lab.scan import Probe, prediction
 from sbc_lab.virtual.ion import ion
 from sbc_lab.virtual.ion.optics import Tone
 
@@ -201,6 +203,21 @@ def test_what_the_ion_cannot_follow_it_refuses(table):
     lab = table(heating_rate=1e4)
     with pytest.raises(LabError, match="sidebands beyond order 12"):
         lab.excitation((1, {}), (1e-5, {"_729": lab.tone_729(-5e6, 5e4)}), shots=1)
+
+
+def test_a_quantum_that_arrives_during_a_long_red_pulse_flops_for_the_rest_of_it(table):
+    """Heating that came half before the pulse and half after it would give half of this."""
+    settings = {"mode.frequency": 1e6, "mode.heating_rate": 200, "laser_729.linewidth": 0}
+    lab = table(settings, doppler_nbar=0, mode_frequency=1e6)
+    probes = [Probe(-1, rabi=30e3, time=time) for time in (0.5e-3, 0.65e-3, 0.8e-3)]
+    known = Lab(None, folder.EXAMPLE / "calibrations", settings)
+    for probe in probes:
+        rabi, offset, time = probe.from_carrier(known.apparatus)
+        exact = master_equation(lab.truth, [(time, offset, rabi, 0)], 5)
+        assert exact == pytest.approx(200 * time / 2, rel=0.2)
+        assert prediction.red_floor(known, probe) == pytest.approx(exact, rel=0.12)
+        red = {"_729": lab.tone_729(lab.truth.line_cooling + offset, rabi)}
+        lab.expect(exact, (time, red), shots=4000, plus=0.1 * exact)
 
 
 def test_one_long_pulse_saturates_a_sideband_however_fast_the_ion_heats(table):
