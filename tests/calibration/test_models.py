@@ -3,17 +3,25 @@
 import numpy as np
 import pytest
 from scipy.linalg import expm
+from scipy.special import ive
 
 import sim
-from sbc_lab.analysis.fits import Series
+from sbc_lab.analysis.fits import Fit, Series, Value
 from sbc_lab.calibration import cooled, flops
 from sbc_lab.calibration.fitting import Unknown, fit_all
 from sbc_lab.calibration.spectroscopy import peaks
 from sbc_lab.calibration.step import CalibrationFailed
-from sbc_lab.calibration.steps import linewidth
+from sbc_lab.calibration.steps import aom_curve, heating, linewidth
+from sbc_lab.hardware.tones import tone_729
+from sbc_lab.lab import Lab, folder
+from sbc_lab.scan import Probe
 
 PERFECT = {"linewidth": 0.0, "jitter": 0.0, "contrast": 1.0, "floor": 0.0}
 ONE = flops.Couplings(np.ones(1), np.ones(1))
+
+
+def lab_with(settings):
+    return Lab(None, folder.EXAMPLE / "calibrations", settings)
 
 
 def bloch(rabi, detuning, width, time):
@@ -67,13 +75,61 @@ def test_the_carrier_adds_to_a_sideband_flop_and_does_not_slow_it():
 
 def test_a_hot_ions_stark_shift_is_that_of_its_weakened_carrier():
     """The classical limit: the lines' strengths are exp(−x)·Iₖ(x), with x = 2η²(n̄ + ½)."""
-    from scipy.special import ive
-
     apparatus = sim.Apparatus()
     x = 2 * apparatus.eta_729**2 * 31
     pull = sum(ive(k, x) / (k - 1) for k in (-2, -1, 0, 2)) * 10e3**2 / (2 * 415e3)
     assert flops.stark_shift(apparatus, 10e3, 1, "axial") == pytest.approx(pull, rel=0.04)
     assert flops.stark_shift(apparatus, 10e3, -1, "axial") == pytest.approx(-pull, rel=0.04)
+
+
+def test_the_sidebands_that_a_strong_carrier_pulse_drives_do_not_bend_the_aom_curve():
+    lab = lab_with({"laser_729.linewidth": 0, "mode.heating_rate": 0})
+    curve, series = aom_curve._Curve(lab, [50e3, 140e3, 228e3], {}), []
+    for rabi in curve.asked:
+        times = aom_curve._PERIODS / rabi
+        energies, states = np.linalg.eigh(hamiltonian(lab.apparatus.eta_729, 415e3, rabi, 0))
+        amplitudes = np.exp(-2j * np.pi * times[:, None] * energies) * states[0].conj() @ states.T
+        series.append(Series(times, (np.abs(amplitudes[:, 14:]) ** 2).sum(axis=1), 300))
+    assert curve.fit(series).values["saturation"].value == pytest.approx(0.45, abs=0.002)
+
+
+def test_a_hot_spectator_weakens_the_729_by_its_debye_waller_factor():
+    lab = lab_with({"partner.mass": 56})
+    stretch = lab.apparatus.alone("stretch")
+    x = 2 * stretch.eta_729**2 * (stretch.initial_nbar + 0.5)
+    assert cooled.axial_alone(lab).rabi_729 == pytest.approx(50e3 * ive(0, x) ** 0.5, rel=0.005)
+
+
+def test_a_spectator_is_as_cold_as_the_schedule_leaves_it():
+    lab = lab_with({"partner.mass": 56})
+    left = cooled.spectators(lab, [sim.Continuous(1, 3e-3, 0.7e6, mode="stretch")])
+    assert left["stretch"][0] > 0.8 > 0.05 > left["axial"][0]
+
+
+def test_a_dip_includes_the_heating_while_the_shutter_closes():
+    lab = lab_with({"mode.initial_nbar": 0, "mode.heating_rate": 100})
+    assert cooled.excitation_after(lab, [], Probe(-1)) == pytest.approx(100 * 286e-6, rel=0.05)
+
+
+def test_the_share_that_was_never_cooled_stays_hot():
+    populations = cooled.populations(0.25, 0.1, 30)
+    assert (populations[0], populations[31:].sum()) == pytest.approx((0.9 / 1.25, 0.1))
+
+
+def test_a_weak_sideband_is_probed_fast_enough_to_outrun_the_lasers_noise():
+    lab = lab_with({"mode.frequency": "2 MHz", "laser_729.linewidth": "10 kHz"})
+    assert cooled.probe(lab, "axial", 1).settings(lab.apparatus)[2] < 50e-6
+
+
+def test_what_a_calibration_asks_for_is_within_lab_tomls_limits():
+    lab = lab_with({"laser_729.max_amplitude": 0.4, "amplifier.max_on_time": "2 ms"})
+    assert 0.36 < tone_729(lab, "line_cooling", 0.0, flops.strongest(lab)).amplitude < 0.4
+    assert flops.pumping(lab, gain=0.5) == 4
+    assert flops.pumping(lab, gain=0.1) * 100e-6 == pytest.approx(2e-3 / 4)
+
+
+def test_a_heating_rate_that_scatters_below_zero_is_recorded_as_zero():
+    assert heating._rate(Fit({"rate": Value(-1.0, 2.0)}), "x") == {"heating_rate_x": (0.0, 2.0)}
 
 
 def test_a_peak_is_centred_even_if_its_highest_point_is_on_a_flank():
@@ -112,8 +168,6 @@ def test_a_poor_fit_has_larger_errors_and_a_hopeless_one_is_refused():
 
 
 def test_a_fit_of_an_ion_that_stayed_hot_is_refused():
-    from sbc_lab.analysis.fits import Fit, Value
-
     cooled.require_cold(Fit({"nbar": Value(0.5, 0), "tail": Value(0.2, 0)}), "x")
     with pytest.raises(CalibrationFailed, match=r"only 0\.20 of the mode x.*Diagnose"):
         cooled.require_cold(Fit({"nbar": Value(1.0, 0), "tail": Value(0.6, 0)}), "x")

@@ -138,6 +138,12 @@ def test_disagreeing_routes_are_all_kept_and_the_one_in_use_is_named(lab):
     assert "alpha_854_cooling is in use" in walk.disagreement(other)
 
 
+def test_a_route_that_disagrees_warns_as_it_is_recorded(lab, session, finding, warnings):
+    finding["alpha_854_cooling"] = Value(5e8, 1e7)
+    session().run("CoolingScan")
+    assert "The routes to α disagree" in warnings()
+
+
 def test_recalibrate_submits_itself_once_and_can_be_stopped(lab, session):
     running = session()
     running.run("Recalibrate", {"interval": 100.0})

@@ -77,3 +77,12 @@ def test_the_amplifiers_limit_is_held_against_its_exact_on_time(lab_with):
 def test_the_optimisers_keep_a_margin_to_the_854s_power_limits(lab_with):
     low, high = timing.overheads(lab_with()).rabi_854_range
     assert (low, high) == pytest.approx((6.6e8 * 0.12e-6**0.5, 6.6e8 * 250e-6**0.5))
+
+
+def test_a_shot_can_pump_for_longer(lab_with):
+    lab = lab_with({})
+    for pump in (True, 2.5):
+        ((start, end),) = timing.sequence(lab, Shot(pump=pump), 200e6).pulses("dds_729")
+        assert end - start == pytest.approx(pump * 100e-6)
+    with pytest.raises(InputError, match="its pump is -1"):
+        Shot(pump=-1)

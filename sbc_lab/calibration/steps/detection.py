@@ -24,7 +24,7 @@ from sim.ion.atom import GAMMA_10
 _BATCHES = 4
 _BOTH = {"bright": Shot(pump=False), "dark": Shot(pump=False, dark=True)}
 _TIMES = np.geomspace(100e-6, 10e-3, 97)
-_OVERLAP, _MOST_INFIDELITY = 1e-4, 0.05
+_OVERLAP, _MOST_MISREAD = 1e-4, 0.1
 _KEPT_WITHIN = 0.3  # A detection time stays as it is while the best one is this near.
 
 
@@ -67,10 +67,13 @@ class DetectionThreshold(Step):
             with assuming(scan.lab, {"detection_time": time}):
                 sweep = _count(scan, shots)
         fit = required(_histogram(scan, sweep), "The detection threshold")
-        if (infidelity := fit.values["infidelity"].value) > _MOST_INFIDELITY:
+        below = [
+            np.mean(counts < fit.values["threshold"].value) for counts in sweep.counts.values()
+        ]
+        if below[0] + 1 - below[1] > _MOST_MISREAD:
             raise CalibrationFailed(
-                f"The bright and dark counts overlap by {infidelity:.1%}, far more than their "
-                "means explain. The ion may go dark at times: check the 397 and the 866"
+                f"{below[0]:.0%} of the shots with the 866 on are dark, and {1 - below[1]:.0%} of "
+                "those with it off are bright. Check that the ion stays, and the 397 and the 866"
             )
         figures = {name: fit.values[name].value for name in ("bright", "dark", "infidelity")}
         values = {

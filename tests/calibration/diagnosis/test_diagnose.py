@@ -4,6 +4,8 @@ import json
 
 import pytest
 
+from sbc_lab.analysis.fits import Value
+from sbc_lab.calibration.diagnosis.case import at_least
 from sbc_lab.lab import folder
 from sbc_lab.lab.config import read_config
 from sbc_lab.virtual.session import Session
@@ -28,6 +30,11 @@ def agrees(measured, name, true):
 
 def planted(session, **true):
     return session({f"virtual.{name}": value for name, value in true.items()})
+
+
+def test_a_value_counts_only_beyond_three_errors_and_then_as_two_errors_better():
+    assert at_least(Value(12.9, 1.0), 10.0) == at_least(Value(7.1, 1.0), 10.0) == 10.0
+    assert (at_least(Value(14.0, 1.0), 10.0), at_least(Value(6.0, 1.0), 10.0)) == (12.0, 8.0)
 
 
 def test_a_new_lab_is_healthy_and_is_left_as_it_was(session, is_safe):

@@ -5,6 +5,7 @@ import math
 import pytest
 from scipy.stats import poisson
 
+from sbc_lab.calibration import cooled
 from sbc_lab.calibration.step import CalibrationFailed
 from sbc_lab.calibration.steps.detection import best_time
 from sbc_lab.lab import folder, graph
@@ -38,6 +39,35 @@ def test_an_empty_trap_gives_no_threshold(session):
     empty = session({"virtual.lose_ion_at": [0], "virtual.reload_time": "1 h"})
     with pytest.raises(CalibrationFailed, match=r"no detection time tells apart.*values are kept"):
         empty.run("DetectionThreshold")
+
+
+def test_an_ion_that_is_dark_at_times_gives_no_threshold(session):
+    flicker = session({"virtual.lose_ion_at": [0.7], "virtual.reload_time": "0.5 s"})
+    with pytest.raises(CalibrationFailed, match=r"\d\d% of the shots with the 866 on are dark"):
+        flicker.run("DetectionThreshold")
+
+
+@pytest.mark.parametrize(
+    ("settings", "nbar"),
+    [
+        # The ion gains 3.5 quanta on its way to the probe.
+        ({"mode.heating_rate": 6000, "mode.initial_nbar": 5, "virtual.doppler_nbar": 5}, 5),
+        # The Stark shift, 25 kHz, is more than the sideband's Rabi frequency.
+        ({"laser_729.rabi": "150 kHz", "laser_729.angle": 82}, 29.5),
+    ],
+    ids=["heating", "stark"],
+)
+def test_what_else_changes_a_sideband_flop_is_not_taken_for_the_doppler_nbar(
+    session, knowing, is_right, settings, nbar
+):
+    knowing(session(settings), "carrier")
+    is_right(session(settings).run("CarrierFlop").experiment.lab, "doppler_nbar", nbar, 0.15 * nbar)
+
+
+def test_a_weak_729_still_pumps_the_whole_ion_for_its_flop(session, knowing, measure):
+    weak = session({"virtual.saturation_729": 0.6, "virtual.strength_pumping": 0.4472})
+    knowing(weak, "carrier", "curve_729")
+    assert measure(weak, "carrier").records["peak_rabi_729"].quality["contrast"] > 0.93
 
 
 def test_a_stiff_trap_gives_its_temperature_by_its_sidebands(session, knowing, is_right):
@@ -94,6 +124,19 @@ def test_the_linewidth_is_measured_and_mains_hum_is_not_taken_for_it(
     assert lab.apparatus.linewidth_729 == lab.records["linewidth_729"].value
 
 
+def test_an_error_of_the_line_is_not_taken_for_linewidth(session, knowing):
+    knowing(session({"virtual.linewidth_729": 3e3}), "linewidth")
+    moved = session({"virtual.linewidth_729": 3e3, "virtual.line_cooling": -17.3531e6 + 8e3})
+    with pytest.raises(CalibrationFailed, match="do not follow the model"):
+        moved.run("Linewidth", {"shots": 1000})
+
+
+def test_a_narrow_laser_is_measured_within_the_amplifiers_on_time(session, knowing, measure):
+    running = session({"virtual.linewidth_729": 50, "amplifier.max_on_time": "5 ms"})
+    knowing(running, "linewidth")
+    assert measure(running, "linewidth").values["linewidth_729"] < 200
+
+
 def test_a_heating_rate_of_400_is_recorded_and_then_predicted(session, knowing, measure, is_right):
     running = session({"virtual.heating_rate": 400})
     knowing(running, "heating")
@@ -111,9 +154,9 @@ def test_the_experiment_heating_rate_records_unless_its_waits_tell_nothing(
     running = session({"virtual.heating_rate": 400})
     knowing(running, "heating")
     file = {"method": "file", "schedule": "published_continuous.toml", "points": 3}
-    lab = running.run("HeatingRate", file | {"max_wait": 1e-4, "shots": 100}).experiment.lab
+    lab = running.run("HeatingRate", file | {"max_wait": 3e-4, "shots": 100}).experiment.lab
     assert "heating_rate" not in lab.records
-    assert "Choose a max_wait" in warnings()
+    assert "only known to ±" in warnings() and "Choose a max_wait" in warnings()
     lab = running.run("HeatingRate", file | {"max_wait": 4e-3}).experiment.lab
     is_right(lab, "heating_rate", 400, 100)
 
@@ -122,3 +165,12 @@ def test_an_ion_that_is_not_cooled_gives_no_eta(session, knowing):
     knowing(session(), "eta")
     with pytest.raises(CalibrationFailed, match=r"LambDicke: .*old values are kept"):
         session({"virtual.mode_frequency": "470 kHz"}).run("LambDicke", {"shots": 30})
+
+
+@pytest.mark.parametrize("step", ["AomCurve", "LambDicke"])
+def test_a_step_that_needs_a_cold_ion_looks_at_how_cold_it_was(session, knowing, monkeypatch, step):
+    lab = knowing(session())
+    monkeypatch.setattr(cooled, "_LEAST_GROUND", 1.5)
+    with pytest.raises(CalibrationFailed, match="Cooling brings only"):
+        session().run(step, {"shots": 30})
+    assert lab.store.current() == lab.records

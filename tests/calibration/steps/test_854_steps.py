@@ -1,14 +1,20 @@
 """The 854's power curve, and the three routes to its resonance and α."""
 
 import math
+from functools import partial
 
 import numpy as np
 import pytest
 
-from sbc_lab.calibration.step import CalibrationFailed
-from sbc_lab.lab import graph
+import sim
+from sbc_lab.analysis.fits import Fit, Series, Value
+from sbc_lab.calibration.step import CalibrationFailed, Measured
+from sbc_lab.calibration.steps import light_shift, quench
+from sbc_lab.lab import Lab, graph
+from sbc_lab.lab.records import Entry
 from sbc_lab.virtual.cores.interpreted.drivers.other import PowerMeter
 
+RESONANCE = "resonance_854_light_shift"
 STIFF = {"mode.frequency": "2.23 MHz", "mode.initial_nbar": 5}
 
 
@@ -29,6 +35,60 @@ def test_without_an_eom_the_quench_gives_alpha_alone(session, is_right):
     lab = running.run("QuenchRate", {"shots": 50}).experiment.lab
     is_right(lab, "alpha_854", 1.1e9, 4e7)
     assert "resonance_854" not in lab.records
+
+
+def test_the_search_for_the_resonance_keeps_to_the_eoms_range(session, is_right):
+    narrow = session({"pdh.min_frequency": "185 MHz", "pdh.max_frequency": "215 MHz"})
+    is_right(narrow.run("QuenchRate", {"shots": 60}).experiment.lab, "resonance_854", 203e6, 2e6)
+
+
+def test_a_resonance_beyond_the_scan_is_not_extrapolated_to(lab_folder):
+    lab, set_points = Lab(None, lab_folder / "calibrations"), np.linspace(170e6, 200e6, 7)
+    pulses = {"none": (1e-6, 0.0), "short": (1e-6, 20e-6), "long": (1e-6, 100e-6)}
+
+    def fit(resonance):
+        rate = sim.quench_rate(6.6e8 * 1e-3, set_points - resonance)
+        series = [Series(set_points, 0.7 * np.exp(-rate * t), 1000) for _, t in pulses.values()]
+        return quench._fit(lab, lambda _: pulses, series)
+
+    assert fit(195e6).values["resonance"].value == pytest.approx(195e6, abs=1e5)
+    assert fit(206e6).reason == "the resonance is outside the scan"
+
+
+def test_a_result_far_from_what_was_planned_for_is_measured_again(lab_folder):
+    lab, planned = Lab(None, lab_folder / "calibrations"), []
+
+    def measure(resonance):
+        planned.append(lab.values["resonance_854"])
+        return Measured({"resonance_854_x": Value(resonance, 1), "alpha_854_x": Value(7e8, 1)}, {})
+
+    for resonance in (203e6, 220e6):
+        quench.recentred(lab, "_x", partial(measure, resonance))
+    assert planned == [200e6, 200e6, 220e6]
+
+
+def test_the_light_shift_inherits_the_error_of_the_729s_line(session, knowing, monkeypatch):
+    def exact(scan, power, detuning, shots, red):
+        rabi = 7.1e8 * math.sqrt(power)
+        return Fit({"shift": Value(detuning * rabi**2 / 4 / (12.66e6**2 + detuning**2), 100.0)})
+
+    monkeypatch.setattr(light_shift, "dip", exact)
+    lab, errors = knowing(session()), []
+    for error in (50.0, 3e3):
+        lab.store.append(Entry("line_cooling", -17.3531e6, error, "Hz", lab.now(), 1, ""))
+        errors.append(session().run("LightShift").experiment.lab.records[RESONANCE].error)
+    assert errors[1] > 10 * errors[0]
+
+
+def test_the_light_shift_is_found_although_heating_fills_the_papers_dips(
+    session, knowing, is_right
+):
+    running = session({"mode.heating_rate": 1000, "laser_729.linewidth": "10 kHz"})
+    knowing(running)
+    outcome = running.run("LightShift")
+    assert outcome.lab_seconds < 40
+    is_right(outcome.experiment.lab, RESONANCE, 203e6, 1.5e6)
+    is_right(outcome.experiment.lab, "alpha_854_light_shift", 7.1e8, 1e7)
 
 
 def test_a_729_that_does_not_shelve_gives_no_quench_rate(session):

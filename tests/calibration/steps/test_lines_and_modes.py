@@ -18,13 +18,14 @@ def test_with_the_field_3_percent_high_the_carrier_is_found_and_not_its_sideband
     assert lab.values["line_pumping"] == pytest.approx(-25.1e6, abs=15e3)
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("field", [0.95, 1.05])
+@pytest.mark.parametrize("field", [0.95, pytest.param(1.05, marks=pytest.mark.slow)])
 def test_the_lines_are_found_with_the_field_5_percent_off(session, is_right, field):
     truth = {"line_cooling": -17.3531e6 * field, "line_pumping": -24.3086e6 * field}
     settings = {f"virtual.{name}": value for name, value in truth.items()}
-    lab = session(settings | {"virtual.strength_pumping": 0.4472}).run("LineFrequencies")
-    is_right(lab.experiment.lab, "line_cooling", truth["line_cooling"], 250)
+    outcome = session(settings | {"virtual.strength_pumping": 0.4472}).run("LineFrequencies")
+    is_right(outcome.experiment.lab, "line_cooling", truth["line_cooling"], 250)
+    # It has pumped on the line that it had just found: an unpumped ion gives 0.4 at most.
+    assert max(outcome.datasets["sbc.line_frequencies.cooling_zoom.excitation"]) > 0.6
 
 
 @pytest.mark.slow
@@ -72,7 +73,7 @@ def test_the_stark_shift_is_taken_off_the_mode_frequency(session, knowing, is_ri
 
 
 def test_a_second_sideband_is_not_recorded_as_the_mode(session):
-    with pytest.raises(CalibrationFailed, match=r"sideband round 210 kHz.*mode\.frequency"):
+    with pytest.raises(CalibrationFailed, match=r"sideband round 2[01]0 kHz.*mode\.frequency"):
         session({"virtual.mode_frequency": "207 kHz"}).run("ModeFrequency")
 
 
@@ -94,3 +95,13 @@ def test_radial_modes_that_have_both_moved_are_told_apart(tmp_path, knowing, is_
     lab = running.run("ModeFrequency").experiment.lab
     is_right(lab, "mode_frequency_x", 2.77e6, 400)
     is_right(lab, "mode_frequency_y", 3.05e6, 400)
+
+
+@pytest.mark.slow
+def test_a_hot_modes_second_sideband_is_not_taken_for_a_higher_mode(tmp_path, knowing, is_right):
+    folder.create(tmp_path / "surface", "surface")
+    running = Session(
+        tmp_path / "surface", {"virtual.mode_frequency": "1.24 MHz", "virtual.doppler_nbar": 60}, 1
+    )
+    knowing(running, "mode")
+    is_right(running.run("ModeFrequency").experiment.lab, "mode_frequency_x", 2.6113e6, 500)

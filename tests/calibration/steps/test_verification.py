@@ -46,3 +46,11 @@ def test_a_hot_ion_keeps_the_old_record_and_schedule(session, knowing):
         session({"virtual.heating_rate": 3000}).run("Verification", {"shots": 150})
     assert lab.store.current() == lab.records
     assert not (lab.folder / "schedules/optimised").exists()
+
+
+def test_heating_on_the_way_to_the_probe_does_not_make_the_cooling_warm(session, knowing):
+    late = session({"shutter.close_delay": "3 ms", "mode.heating_rate": 150})
+    knowing(late)
+    quality = late.run("Verification").experiment.lab.records["cooled_excitation"].quality
+    assert quality["red"] / (quality["blue"] - quality["red"]) > 0.35
+    assert quality["cold"] and quality["agrees"]
