@@ -170,9 +170,9 @@ class Spectrum:
             return Fit(reason="the line is not inside the scan")
         return fit
 
-    def glance(self, name: str, centre: float, width: float, effort: int = 1) -> Fit:
+    def glance(self, name: str, centre: float, width: float) -> Fit:
         """The centre and width of the line within `width` of `centre`, from a few shots."""
-        return self._centre(self._look(name, centre, width, width, effort * self._few).series(""))
+        return self._centre(self._look(name, centre, width, width, self._few).series(""))
 
     def locate(
         self, name: str, centre: float, width: float, finest: float, goal: float, shots: int
@@ -182,23 +182,21 @@ class Spectrum:
         The pulses get longer until the line is `finest` wide, or the laser's noise keeps it
         wider. Then its flanks are measured until the error is `goal`, or a fiftieth of its width.
         """
-        missed: list[float] = []  # The widths at which no line was seen.
+        misses = 0
         while True:
-            # A line that was missed may only be faint, so its second chance has more shots.
-            fit = self.glance(f"{name}_zoom", centre, width, 1 + 2 * (width in missed))
+            fit = self.glance(f"{name}_zoom", centre, width)
             if fit.determined:
                 centre, seen = fit.values["centre"].value, fit.values["width"].value
-                if width > finest:
-                    width = max(width / _ZOOM, finest)
-                    continue
-                if seen < 2.2 * width:
+                if width <= finest and seen < 2.2 * width:
                     break
-            if len(missed) == _MOST_MISSES:
+            if fit.determined and width > finest:
+                width = max(width / _ZOOM, finest)
+            elif (misses := misses + 1) > _MOST_MISSES:
                 return Fit(reason=fit.reason or "the line is far too wide"), 0.0
-            if width in missed:
-                finest = max(finest, 2 * width)
-            missed.append(width)
-            width *= 2
+            else:
+                width *= 2
+                if misses > 1:  # The first may be bad luck, or a poor start.
+                    finest = max(finest, width)
         seen = max(seen, width)
         fit = refined(
             lambda shots: [self._look(name, centre, seen, width, shots)],

@@ -67,6 +67,14 @@ def test_a_result_far_from_what_was_planned_for_is_measured_again(lab_folder):
     assert planned == [200e6, 200e6, 220e6]
 
 
+def test_the_729s_own_stark_shift_is_taken_off_a_dip(session, knowing):
+    """On resonance the 854 shifts nothing. The carrier pushes the sideband by Ω²/2f, 27 kHz."""
+    strong = session({"laser_729.rabi": "150 kHz", "laser_729.angle": 75})
+    knowing(strong)
+    found = strong.run("CoolingDip", {"power": "2uW", "detuning_854": 0, "shots": 200}).datasets
+    assert abs(found["sbc.cooling_dip.shift"]) < 3 * found["sbc.cooling_dip.shift_error"] < 15e3
+
+
 def test_the_light_shift_inherits_the_error_of_the_729s_line(session, knowing, monkeypatch):
     def exact(scan, power, detuning, shots, red):
         rabi = 7.1e8 * math.sqrt(power)

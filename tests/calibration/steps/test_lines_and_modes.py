@@ -1,7 +1,13 @@
 """A line is identified, and not just the nearest peak taken."""
 
+from unittest.mock import patch
+
+import numpy as np
 import pytest
 
+from sbc_lab.analysis.fits import Fit, Series
+from sbc_lab.calibration import spectroscopy
+from sbc_lab.calibration.spectroscopy import Spectrum
 from sbc_lab.calibration.step import CalibrationFailed
 from sbc_lab.calibration.steps.lines import require_one_field
 from sbc_lab.lab import Lab, folder
@@ -22,10 +28,71 @@ def test_with_the_field_3_percent_high_the_carrier_is_found_and_not_its_sideband
 def test_the_lines_are_found_with_the_field_5_percent_off(session, is_right, field):
     truth = {"line_cooling": -17.3531e6 * field, "line_pumping": -24.3086e6 * field}
     settings = {f"virtual.{name}": value for name, value in truth.items()}
-    outcome = session(settings | {"virtual.strength_pumping": 0.4472}).run("LineFrequencies")
-    is_right(outcome.experiment.lab, "line_cooling", truth["line_cooling"], 250)
-    # It has pumped on the line that it had just found: an unpumped ion gives 0.4 at most.
-    assert max(outcome.datasets["sbc.line_frequencies.cooling_zoom.excitation"]) > 0.6
+    running, pumped_at = session(settings | {"virtual.strength_pumping": 0.4472}), []
+    excite = Spectrum._excite
+
+    def watched(spectrum, *arguments):
+        pumped_at.append(spectrum.scan.lab.values["line_pumping"])
+        return excite(spectrum, *arguments)
+
+    with patch.object(Spectrum, "_excite", watched):
+        lab = running.run("LineFrequencies").experiment.lab
+    is_right(lab, "line_cooling", truth["line_cooling"], 250)
+    assert pumped_at[-1] == pytest.approx(truth["line_pumping"], abs=20e3)
+
+
+def test_two_equally_strong_lines_are_not_told_apart_by_chance(session, within, monkeypatch):
+    monkeypatch.setattr(spectroscopy, "_MOST_SHOTS", 400)
+
+    def choose(scan):
+        return Spectrum(scan, "line_cooling", 0.5).strongest("twins", [-1.0, 1.0], 100e3)
+
+    with pytest.raises(CalibrationFailed, match="equally strong"):
+        within(session(), choose)
+
+
+def test_a_search_keeps_to_the_aoms_frequency_limits(session, within):
+    """The line is at 211.32 MHz of RF, and a double pass doubles each step."""
+    narrow = session({"laser_729.min_frequency": "207 MHz", "laser_729.max_frequency": "212 MHz"})
+    places = [-9e6, -8e6, 0.0, 1e6, 1.5e6]
+    found = within(narrow, lambda scan: Spectrum(scan, "line_cooling", 0.5).reachable(places))
+    assert found.tolist() == [-8e6, 0.0, 1e6]
+
+
+@pytest.mark.parametrize(
+    ("centre", "height", "reason"),
+    [(1e3, 0.6, ""), (1e3, 0.12, "the data are flat"), (9e3, 0.6, "not inside the scan")],
+)
+def test_a_faint_line_or_a_flank_gives_no_centre(centre, height, reason):
+    x = np.linspace(-12.5e3, 12.5e3, 7)
+    line = Series(x, 0.01 + height * 0.5 ** (((x - centre) / 5e3) ** 2), 1000)
+    fit = Spectrum(None, "line_cooling", 0.5)._centre(line)
+    assert reason in fit.reason and fit.determined == (not reason)
+
+
+def test_one_glance_that_misses_a_line_does_not_keep_it_wide(session, within, monkeypatch):
+    glance, widths = Spectrum.glance, []
+
+    def unlucky(spectrum, name, centre, width):
+        widths.append(width)
+        return glance(spectrum, name, centre, width) if widths[1:] else Fit(reason="flat")
+
+    def locate(scan):
+        return Spectrum(scan, "line_cooling", 0.56).locate("line", 0.0, 30e3, 7e3, 200, 60)[0]
+
+    monkeypatch.setattr(Spectrum, "glance", unlucky)
+    assert within(session(), locate).values["centre"].error < 250
+    assert widths[:2] == [30e3, 60e3] and widths[-1] == 7e3
+
+
+def test_the_lines_own_error_cancels_in_the_mode_frequency(session, is_right):
+    moved = session({"virtual.line_cooling": -17.3531e6 + 3e3})
+    is_right(moved.run("ModeFrequency").experiment.lab, "mode_frequency", 415.6e3, 250)
+
+
+def test_a_mode_that_the_729_does_not_see_is_not_made_up(session):
+    with pytest.raises(CalibrationFailed, match=r"axial is not determined.*all is flat"):
+        session({"virtual.angle_729": 88.5}).run("ModeFrequency")
 
 
 @pytest.mark.slow
