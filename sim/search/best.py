@@ -125,7 +125,9 @@ class Contest:
 
         def enter(plan: Plan) -> float:
             """How far `plan` is behind the best so far."""
-            entries.append((nominal.score_of(nominal.exact_loss(nominal.stages(plan))), plan))
+            entries.append(
+                (nominal.score_of(nominal.exact_loss(nominal.stages(plan), roughly=True)), plan)
+            )
             return entries[-1][0] - min(score for score, _ in entries)
 
         weight = min(1.0, _PULSES / pulse_count(start)) * (0.5 if nominal.several else 1)

@@ -30,6 +30,7 @@ from sim.solvers.simulation import (
 )
 
 _FLOOR = 1e-9  # a loss below this is noise
+_ROUGH = 1e-6  # of the Fock cut-off
 _IGNORED = 0.05  # of the population that no schedule can bring to the ground state
 
 
@@ -171,16 +172,21 @@ class Problem:
             scale * np.sum(part, axis=0) for part in zip(*slopes, strict=True)
         ]
 
-    def exact_loss(self, stages: Sequence[Stage]) -> float:
-        """The loss of a finished schedule, by `simulate` itself."""
+    def exact_loss(self, stages: Sequence[Stage], roughly: bool = False) -> float:
+        """The loss of a finished schedule, by `simulate` itself.
+
+        `roughly` is for comparing schedules. It takes a lower cut-off, and leaves out the heating
+        in the dark, which adds the same to each and would hide how far apart they are.
+        """
+        tolerance = max(self._ignored, _ROUGH * roughly)
         results = [
             simulate(
                 lab.apparatus,
                 [*map(lab.errors.stage, stages)],
                 self.model,
                 initial=self.initial,
-                tolerance=self._ignored if self._ignored > TOLERANCE else None,
-                wait=self.hardware.dark_time,
+                tolerance=tolerance if tolerance > TOLERANCE else None,
+                wait=0 if roughly else self.hardware.dark_time,
             )
             for lab in self.labs
         ]

@@ -6,7 +6,7 @@ Transposed, that is LAPACK's own band layout, so BLAS and LAPACK take it without
 from typing import Any
 
 import numpy as np
-from numpy.lib.stride_tricks import as_strided, sliding_window_view
+from numpy.lib.stride_tricks import as_strided
 from numpy.typing import NDArray
 
 from sim._types import Floats
@@ -21,7 +21,7 @@ def neighbours(values: NDArray[Any], width: int) -> NDArray[Any]:
     """A view of ``values[n + d]`` in band layout, with zeros beyond both ends."""
     padded = np.zeros(len(values) + 2 * width, values.dtype)
     padded[width : width + len(values)] = values
-    return sliding_window_view(padded, 2 * width + 1)
+    return np.ndarray((len(values), 2 * width + 1), padded.dtype, padded, 0, padded.strides * 2)
 
 
 def transpose(band: Floats) -> Floats:

@@ -1,5 +1,6 @@
 """The fast engine: each model's stages as maps of Fock populations."""
 
+from functools import lru_cache
 from typing import Protocol
 
 import numpy as np
@@ -51,12 +52,17 @@ def advance(apparatus: Apparatus, model: str, stage: Stage, populations: Floats)
     if isinstance(stage, Continuous):
         populations = continuous_map(apparatus, stage, model, size).forward(populations)
     elif model == "realistic":
-        rabi, detuning = apparatus.rabi_729, laser_detuning(apparatus, stage)
-        after = pulse.train(apparatus, rabi, detuning, stage.times, populations[None])
-        populations = np.maximum(after[0, :-1], 0)
+        populations = _realistic_pulses(apparatus, stage, populations.tobytes())
     else:
         populations = ideal_pulses(apparatus, stage, populations)
     return populations / populations.sum()
+
+
+@lru_cache(maxsize=64)  # A sensitivity table plays the same pulses before each error of the 854.
+def _realistic_pulses(apparatus: Apparatus, stage: Pulsed, populations: bytes) -> Floats:
+    rabi, detuning = apparatus.rabi_729, laser_detuning(apparatus, stage)
+    after = pulse.train(apparatus, rabi, detuning, stage.times, np.frombuffer(populations)[None])
+    return np.maximum(after[0, :-1], 0)
 
 
 def ideal_pulses(apparatus: Apparatus, stage: Pulsed, rows: Floats) -> Floats:

@@ -62,7 +62,8 @@ class Pairs:
         self._spacing = spacing[width - kept : width + kept + 1]
         self._up = band.resize(mixing, kept)
         self._down = band.transpose(self._up)
-        self._bare = (1 - (self._up**2).sum(axis=1)) * (1 - (self._down**2).sum(axis=1))
+        self._products = self._up**2, self._down**2, self._up * self._down
+        self._bare = (1 - self._products[0].sum(axis=1)) * (1 - self._products[1].sum(axis=1))
 
         # To third order, a pair is also joined by going up off resonance, down, and up again.
         elements[:, width] = resonant
@@ -80,7 +81,7 @@ class Pairs:
     def matrix(self, time: float) -> Floats:
         """The pulse's transition probabilities, as a band over ground, excited, ground, …"""
         width = band.half_width(self._up)
-        up2, down2 = self._up**2, self._down**2
+        up2, down2, both = self._products
 
         # Each off-resonant outcome has two paths: leave the pair at the start, or at the end.
         # Their probabilities follow the Bloch equations; their interference decays with the phase.
@@ -93,7 +94,7 @@ class Pairs:
         beat = 2 * np.exp((-self._damping - 1j * self._spacing) * time)
         beat_stay = (band.neighbours(stay_excited, width) * beat * stay_ground.conj()[:, None]).real
         beat_cross = (band.neighbours(cross, width) * beat * cross.conj()[:, None]).real
-        beat_cross *= self._up * self._down
+        beat_cross *= both
         moved = self._bloch.transfer(time)
         here, there = moved[:, None], band.neighbours(moved, width)
         raised = up2 * (2 - here - there - beat_stay)
