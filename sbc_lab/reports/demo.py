@@ -208,13 +208,13 @@ class _Trial:
 
     def ground(self) -> tuple[float, float]:
         """The axial mode's P0, from a time-averaged red flop."""
-        tail = self.run("HotTail", highest_order=1, points=12, shots=250)
+        tail = self.run("HotTail", highest_order=1, points=8, shots=250)
         return tail["ground"], tail["ground_error"]
 
     def spectra(self, mode: str) -> dict[str, Points]:
         span = 3 / sim.probe_time(self.lab.apparatus.alone(mode))
-        found = self.run("SidebandThermometry", mode=mode, span=span, points=17, shots=60)
-        detunings = np.linspace(-span / 2, span / 2, 41)
+        found = self.run("SidebandThermometry", mode=mode, span=span, points=13, shots=60)
+        detunings = np.linspace(-span / 2, span / 2, 31)
 
         def line(order: int) -> list[float]:
             probes = (Probe(order, detuning, mode=mode) for detuning in detunings)

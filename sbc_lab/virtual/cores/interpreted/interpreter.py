@@ -9,7 +9,7 @@ import ast
 import builtins
 import inspect
 from collections.abc import Callable
-from functools import partial
+from functools import lru_cache, partial
 from types import CodeType, FunctionType, MethodType
 from typing import Any
 
@@ -58,6 +58,30 @@ def _built_in(code: CodeType, names: dict[str, Any]) -> set[str]:
     return found - {*code.co_varnames, *code.co_cellvars, *code.co_freevars}
 
 
+@lru_cache(maxsize=256)
+def _wrapper(function: Any, text: str | None) -> Function:
+    """What makes the rewritten `function` from the helpers and its closure."""
+    code = function.__code__
+    lines, first = (text.splitlines(keepends=True), 1) if text else inspect.getsourcelines(function)
+    # Inside a wrapper, the source's indentation can stay as it is.
+    indent = "" if lines[0][0].isspace() else " "
+    header = f"def {_WRAPPER}({', '.join(_HELPERS + code.co_freevars)}):\n"
+    tree = ast.parse(header + "".join(indent + line for line in lines))
+    ast.increment_lineno(tree, first - 2)
+    wrapper: Any = tree.body[0]
+    definition = wrapper.body[0]
+    definition.decorator_list, definition.returns, definition.args.defaults = [], None, []
+    for argument in definition.args.args:
+        argument.annotation = None
+    # The compiler lets a kernel made from a string use the language without importing it.
+    names = function.__globals__ if function.__module__ else dict(_LANGUAGE)
+    _Rewrite(code.co_filename, _built_in(code, names)).visit(definition)
+    wrapper.body.append(ast.Return(ast.Name(definition.name, ast.Load())))
+    made: dict[str, Any] = {}
+    exec(compile(ast.fix_missing_locations(tree), code.co_filename, "exec"), names, made)
+    return made[_WRAPPER]
+
+
 class Interpreter:
     """Runs the kernels of one core device."""
 
@@ -97,9 +121,9 @@ class Interpreter:
             source = inspect.unwrap(function)
             if module.startswith(_DRIVERS):
                 return source, True
-            if isinstance(marks.function, str):  # It was made by kernel_from_string.
-                return self._rewritten(source, marks.function.splitlines(keepends=True), 1), False
-            return self._rewritten(source, *inspect.getsourcelines(source)), False
+            # It is text if it was made by kernel_from_string.
+            text = marks.function if isinstance(marks.function, str) else None
+            return self._rewritten(source, text), False
         cost = costs.async_rpc if marks and "async" in marks.flags else costs.rpc
         return partial(self._rpc, function, cost), False
 
@@ -113,26 +137,9 @@ class Interpreter:
         finally:
             self.frozen.swap()
 
-    def _rewritten(self, function: Any, lines: list[str], first: int) -> Function:
-        code = function.__code__
-        # A wrapper supplies the helpers and the closure, and takes the indentation as it is.
-        indent = "" if lines[0][0].isspace() else " "
-        header = f"def {_WRAPPER}({', '.join(_HELPERS + code.co_freevars)}):\n"
-        tree = ast.parse(header + "".join(indent + line for line in lines))
-        ast.increment_lineno(tree, first - 2)
-        wrapper: Any = tree.body[0]
-        definition = wrapper.body[0]
-        definition.decorator_list, definition.returns, definition.args.defaults = [], None, []
-        for argument in definition.args.args:
-            argument.annotation = None
-        # The compiler lets a kernel made from a string use the language without importing it.
-        names = function.__globals__ if function.__module__ else dict(_LANGUAGE)
-        _Rewrite(code.co_filename, _built_in(code, names)).visit(definition)
-        wrapper.body.append(ast.Return(ast.Name(definition.name, ast.Load())))
-        made: dict[str, Any] = {}
-        compiled = compile(ast.fix_missing_locations(tree), code.co_filename, "exec")
-        exec(compiled, names, made)
+    def _rewritten(self, function: Any, text: str | None) -> Function:
         closure = [cell.cell_contents for cell in function.__closure__ or ()]
-        result = made[_WRAPPER](self.callee, experiment.sequential, print, print, *closure)
+        helpers = self.callee, experiment.sequential, print, print
+        result = _wrapper(function, text)(*helpers, *closure)
         result.__defaults__ = function.__defaults__
         return result
