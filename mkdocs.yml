@@ -2,6 +2,7 @@ site_name: sbc-lab
 site_description: Sideband cooling of a trapped 40Ca+ ion with ARTIQ
 use_directory_urls: false  # So that the built site also opens from a folder, with no server.
 exclude_docs: tools/
+extra_css: [style.css]
 
 theme:
   name: readthedocs
