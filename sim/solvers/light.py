@@ -5,11 +5,10 @@ population (which stops at the last state) and leaves its arguments alone. `detu
 laser minus the unshifted carrier, in Hz, and may have any value.
 
 `pulse`, `recoil`, `drive` and `heat` work on one mode; give them ``apparatus.alone(name)`` for any
-but ``axial``. `shelving`, `pulse_modes` and `drive_modes` work on all modes, which they take to be
-uncorrelated. `simulate` keeps the correlations from one stage to the next.
+but ``axial``. `shelving` works on all modes, which it takes to be uncorrelated.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from functools import lru_cache
 
 import numpy as np
@@ -22,7 +21,6 @@ from sim.solvers import band
 from sim.solvers.drive import Drive
 from sim.solvers.modes import probe
 from sim.solvers.modes.exposure import Exposure
-from sim.solvers.modes.stages import Motion, alone
 from sim.solvers.motion import diffuse, quench
 from sim.solvers.pulse import dressed_pairs, pulse_matrix
 from sim.threads import one_thread
@@ -117,40 +115,6 @@ def shelving(
     return probe.excitation(modes, starts, line, Exposure(rabi, detuning, (time,)))
 
 
-@one_thread
-def pulse_modes(
-    apparatus: Apparatus,
-    motion: Mapping[str, Floats],
-    *,
-    rabi: float,
-    detuning: float,
-    times: Sequence[float],
-) -> dict[str, Floats]:
-    """Every mode's populations after 729 pulses of `times`, with a quench after each.
-
-    `motion` is as for `shelving`. Every mode heats, and takes the recoil.
-    """
-    return _exposed(apparatus, motion, Exposure(rabi, detuning, tuple(times)))
-
-
-@one_thread
-def drive_modes(
-    apparatus: Apparatus,
-    motion: Mapping[str, Floats],
-    *,
-    rabi: float,
-    detuning: float,
-    rabi_854: float,
-    detuning_854: float,
-    time: float,
-) -> dict[str, Floats]:
-    """Every mode's populations after the 729 and the 854 together, and a final quench.
-
-    `motion` is as for `shelving`. Modes whose sidebands are both near the 729 are cooled together.
-    """
-    return _exposed(apparatus, motion, Exposure(rabi, detuning, (time,), rabi_854, detuning_854))
-
-
 def _heated(columns: Floats, quanta: float) -> Floats:
     return np.maximum(diffuse(columns, quanta), 0)
 
@@ -163,18 +127,3 @@ def _by_number(
         raise ValueError(f"motion must have the populations of {', '.join(apparatus.modes)}")
     given = [np.asarray(motion[name], dtype=float) for name in apparatus.modes]
     return [apparatus.alone(name) for name in apparatus.modes], [p / p.sum() for p in given]
-
-
-def _exposed(
-    apparatus: Apparatus, motion: Mapping[str, Floats], light: Exposure
-) -> dict[str, Floats]:
-    names, (modes, starts) = list(apparatus.modes), _by_number(apparatus, motion)
-    if not (light.rabi and number("time", light.duration, 0)):
-        ends = [heat(mode, own, light.duration) for mode, own in zip(modes, starts, strict=True)]
-    elif len(modes) == 1:
-        end = alone(apparatus, light, apparatus.heating_rate, starts[0][None])[0, :-1]
-        ends = [np.maximum(end, 0)]
-    else:
-        line = names.index(nearest_line(apparatus, light.offset)[0])
-        ends = Motion.of(modes, starts).exposed(line, light).joint.marginals
-    return {name: end * np.sum(motion[name]) for name, end in zip(names, ends, strict=True)}

@@ -330,20 +330,3 @@ def test_competition_for_the_ion_does_not_move_the_sideband():
     lights = (Exposure(2e5, centre + step, (5e-5,), 1e6) for step in (-2e4, 2e4))
     low, high = (alone(mode, light, 0, start, free=0.5)[0, 0] for light in lights)
     assert low == pytest.approx(high, rel=0.05)
-
-
-@pytest.mark.parametrize("others", [0, 1])
-def test_the_building_blocks_give_what_simulate_gives(others):
-    apparatus = radial(15e4, 6e4, 1)
-    apparatus = replace(apparatus, other_modes=apparatus.other_modes[:others])
-    start = {name: sim.thermal(1, 30) / 2 for name in apparatus.modes}
-    light, name = {"rabi": 15e4, "detuning": 9e3 - (1.12e6, 1.06e6)[others]}, list(start)[others]
-    both = sim.light.drive_modes(apparatus, start, **light, rabi_854=1e6, detuning_854=0, time=1e-4)
-    pulsed = sim.light.pulse_modes(apparatus, start, **light, times=[4e-5] * 2)
-    for end, stage in (
-        (both, Continuous(1, 1e-4, 1e6, 0, 9e3, name)),
-        (pulsed, Pulsed(1, 2, 4e-5, None, 9e3, name)),
-    ):
-        result = sim.simulate(apparatus, [stage], initial=start, size=30)
-        for mode, populations in end.items():
-            assert 2 * populations == pytest.approx(result.modes[mode].populations, abs=1e-6)
