@@ -213,7 +213,9 @@ class _Trial:
 
     def spectra(self, mode: str) -> dict[str, Points]:
         span = 3 / sim.probe_time(self.lab.apparatus.alone(mode))
-        found = self.run("SidebandThermometry", mode=mode, span=span, points=13, shots=60)
+        # A lab folder from release 0.1.0 has experiments that know of no other mode.
+        chosen = {} if mode == sim.AXIAL else {"mode": mode}
+        found = self.run("SidebandThermometry", span=span, points=13, shots=60, **chosen)
         detunings = np.linspace(-span / 2, span / 2, 31)
 
         def line(order: int) -> list[float]:

@@ -33,15 +33,17 @@ def with_meter(scan: Scan) -> Measured:
     """The curve in watts at the ion."""
     lab = scan.lab
     powers, levels = _levels(lab, 14)
-    readings = scan.read_meter(powers) / lab.config.laser_854.pickoff
+    with_dark = scan.read_meter([0.0, *powers]) / lab.config.laser_854.pickoff
+    readings, floor = with_dark[1:], math.sqrt(np.mean(with_dark[0] ** 2))
     mean = readings.mean(axis=1)
     if not mean[-1] > 2 * mean[0] > 0:
         raise CalibrationFailed(
             "The meter's reading does not rise with the 854. Is it in the beam?"
         )
-    # Four readings are too few to weigh a point by; the noise is taken to follow the power.
+    # Four readings are too few to weigh a point by; the noise is taken to follow the power, on top
+    # of what the meter has in the dark.
     noise = max(float(np.sqrt(np.mean(readings.var(axis=1, ddof=1) / mean**2))), 1e-3)
-    errors = np.abs(mean) * noise / math.sqrt(readings.shape[1])
+    errors = (np.abs(mean) * noise + floor) / math.sqrt(readings.shape[1])
     points = dict(zip(levels, zip(mean, errors, strict=True), strict=True))
     plot = scan.plot("meter", _LEVEL, Axis("854 power at the ion", "W"), points)
     saturation = lab.values["saturation_854"]

@@ -114,7 +114,7 @@ def test_one_fault_gives_one_finding(session, true, cause, name, figure):
 
 @pytest.mark.slow
 def test_the_more_harmful_of_two_faults_comes_first(session):
-    findings, _, _ = run(planted(session, doppler_nbar=70, heating_rate=2500))
+    findings, _, _ = run(planted(session, doppler_nbar=90, heating_rate=3500))
     assert causes(findings) == ["heating", "doppler"]
 
 

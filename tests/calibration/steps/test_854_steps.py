@@ -12,7 +12,7 @@ from sbc_lab.calibration.step import CalibrationFailed, Measured
 from sbc_lab.calibration.steps import light_shift, quench
 from sbc_lab.lab import Lab, graph
 from sbc_lab.lab.records import Entry
-from sbc_lab.virtual.cores.interpreted.drivers.other import PowerMeter
+from sbc_lab.virtual.cores.interpreted.drivers import other
 
 RESONANCE = "resonance_854_light_shift"
 STIFF = {"mode.frequency": "2.23 MHz", "mode.initial_nbar": 5}
@@ -130,6 +130,14 @@ def test_the_meter_gives_watts_through_the_pickoff(session):
     assert values["saturation_854"] == pytest.approx(0.5, rel=0.02)
 
 
+def test_a_meters_noise_in_the_dark_does_not_bend_the_curve(session, is_right, monkeypatch):
+    monkeypatch.setattr(other, "_NOISE_FLOOR", 3e-8)  # A sixth of the weakest reading.
+    outcome = session().run("PowerCurve")
+    is_right(outcome.experiment.lab, "saturation_854", 0.46, 0.05)
+    of_four_readings = 3e-8 / outcome.experiment.lab.config.laser_854.pickoff / 2
+    assert outcome.datasets["sbc.power_curve.meter.error"][0] > of_four_readings / 2
+
+
 def test_a_wrong_pickoff_is_refused(session):
     with pytest.raises(CalibrationFailed, match="implausibly far"):
         session({"virtual.pickoff": 1e-3}).run("PowerCurve")
@@ -142,7 +150,7 @@ def test_a_faulty_meter_keeps_the_old_curve(session, knowing, is_safe, monkeypat
             raise fault
         return 1e-6
 
-    monkeypatch.setattr(PowerMeter, "get_power", get_power)
+    monkeypatch.setattr(other.PowerMeter, "get_power", get_power)
     running = session()
     lab = knowing(running)
     with pytest.raises(CalibrationFailed, match=str(fault or "does not rise")):
