@@ -2,6 +2,8 @@
 
 import pytest
 
+from sbc_lab import offline
+
 # A test of the release → why it fails, and the test in test_differences.py that stands for it.
 DIFFERENCES = {
     "test_every_pulse_has_its_length_frequency_and_level[detuned]": (
@@ -9,6 +11,15 @@ DIFFERENCES = {
         ": test_only_the_amplifiers_rest_is_shorter"
     ),
 }
+if offline.has_artiq():
+    DIFFERENCES |= dict.fromkeys(
+        (
+            "test_import_paths_and_parameters[sbc_lab.hardware.cooling]",
+            "test_import_paths_and_parameters[sbc_lab.calibration.experiment]",
+        ),
+        "These were frozen without ARTIQ, and pass there. With it, they inherit its own "
+        "constructor, whose first parameter had another name in 0.1.0 too",
+    )
 
 
 def pytest_collection_modifyitems(items):

@@ -345,7 +345,9 @@ def test_cursor_and_events_are_those_of_the_real_drivers(
     monkeypatch.setattr(
         Crate, "output", lambda c, channel, *_: seen.append((c.cursor.now, channel))
     )
-    assert play(session(), once).experiment.end == advance
+    lab = session()
+    lab.device_db["urukul0_cpld"]["arguments"]["proto_rev"] = 8  # Revision 9 has a longer register.
+    assert play(lab, once).experiment.end == advance
     assert seen == events
 
 
