@@ -4,6 +4,7 @@ import _thread
 import inspect
 import logging
 import math
+import signal
 import socket
 import sys
 import threading
@@ -397,7 +398,15 @@ def test_the_processor_is_as_slow_as_artiqs_hardware_tests_allow(emulate):
     assert 0 <= late < 2.1e6
 
 
-def test_a_kernel_that_never_ends_can_be_stopped_and_the_crate_goes_on(emulate):
+@pytest.fixture
+def ctrl_c():
+    """Python's own handler. A job that a shell starts in the background ignores the signal."""
+    inherited = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, inherited)
+
+
+def test_a_kernel_that_never_ends_can_be_stopped_and_the_crate_goes_on(emulate, ctrl_c):
     class Endless(Bench):
         def start_timer(self):
             threading.Timer(0.1, _thread.interrupt_main).start()
