@@ -12,10 +12,11 @@ from itertools import groupby
 
 import numpy as np
 
-from sbc_lab.virtual.ion.ensemble import Ensemble, Solver, Unknown
+from sbc_lab.virtual.ion.ensemble import Ensemble, Unknown
 from sbc_lab.virtual.ion.lines import SHELF, Array, Spectrum
 from sbc_lab.virtual.ion.optics import Exposure, Light
 from sbc_lab.virtual.ion.pulse import Pulse
+from sbc_lab.virtual.ion.solver import Solver
 from sbc_lab.virtual.ion.trajectory import Probe, Segments, Urn
 from sbc_lab.virtual.ion.truth import Truth
 

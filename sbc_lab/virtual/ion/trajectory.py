@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sbc_lab.virtual.ion.ensemble import Ensemble, Unknown, to_cooling_state
+from sbc_lab.virtual.ion.ensemble import Ensemble, Unknown
 from sbc_lab.virtual.ion.lines import (
     MAX_SIDEBAND,
     S_COOL,
@@ -27,6 +27,7 @@ from sbc_lab.virtual.ion.lines import (
 )
 from sbc_lab.virtual.ion.optics import Light
 from sbc_lab.virtual.ion.pulse import Key, Pair, Pulse
+from sbc_lab.virtual.ion.solver import to_cooling_state
 from sbc_lab.virtual.ion.truth import MAINS_PERIOD, Truth
 
 Wave = dict[Key, complex]
