@@ -231,13 +231,12 @@ class Crate:
 
     def play(self, recording: Recording, start: int) -> None:
         """Submit a DMA trace. The CPU waits until all of it is in the lanes."""
-        cost = self.costs.dma_event
-        self.spend(self.costs.dma_start)
-        if recording.events and start % CYCLE not in recording.bursts:
-            recording.bursts[start % CYCLE] = summarise(recording.events, start % CYCLE, cost)
+        cost, phase = self.costs.dma_event, start % CYCLE
+        self.lanes.wall += self.costs.dma_start
+        if phase not in recording.bursts:
+            recording.bursts[phase] = summarise(recording.events, phase, cost)
             recording.parts = recording.parts or self.timeline.split(recording.events)
-        burst = recording.bursts.get(start % CYCLE)
-        if burst and self.lanes.write_burst(burst, start):
+        if (burst := recording.bursts[phase]) and self.lanes.write_burst(burst, start):
             for part in recording.parts:
                 self.timeline.queue(part, start)
         else:
@@ -247,27 +246,28 @@ class Crate:
 
     def read(self, channel: int, deadline: float = math.inf) -> tuple[int, int]:
         """Wait for an input event; returns its time and data, or a time of −1 at `deadline`."""
-        self.lanes.wall += self.costs.read
-        name, kind = self.electronics.names.get(channel), self.electronics.kinds[channel]
-        if not kind and deadline == math.inf:
+        lanes, kind = self.lanes, self.electronics.kinds[channel]
+        lanes.wall = wall = lanes.wall + self.costs.read
+        if kind == "TTLInOut":
+            self.timeline.fill_inputs(wall)
+        elif not kind and deadline == math.inf:
             self.electronics.warn_of(channel)
             self.wait_until(self.cursor.now)
-            return self.lanes.wall, 0
-        if kind == "TTLInOut":
-            self.timeline.fill_inputs(self.lanes.wall)
-        self.timeline.await_input(channel, deadline)
-        fifo = self.timeline.inputs[channel]
-        if len(fifo) > INPUT_DEPTH and fifo[INPUT_DEPTH][0] <= self.lanes.wall:
-            fifo.clear()
-            raise RTIOOverflow(
-                f"RTIO input overflow on channel {channel} ({name}) at {self.lanes.wall} mu, "
-                f"from {self.site}: more than {INPUT_DEPTH} events were waiting"
-            )
-        if fifo and fifo[0][0] <= deadline:
-            if fifo[0][0] > self.lanes.wall:
-                self.lanes.wall = fifo[0][0]
-            return fifo.popleft()
+            return lanes.wall, 0
+        if fifo := self.timeline.await_input(channel, deadline):
+            if len(fifo) > INPUT_DEPTH and fifo[INPUT_DEPTH][0] <= wall:
+                fifo.clear()
+                raise RTIOOverflow(
+                    f"RTIO input overflow on channel {channel} "
+                    f"({self.electronics.names.get(channel)}) at {wall} mu, from {self.site}: "
+                    f"more than {INPUT_DEPTH} events were waiting"
+                )
+            if (time := fifo[0][0]) <= deadline:
+                if time > wall:
+                    lanes.wall = time
+                return fifo.popleft()
         if deadline == math.inf:
+            name = self.electronics.names.get(channel)
             raise LabError(
                 f"{self.site} would wait for ever: nothing makes channel {channel} ({name}) answer."
             )

@@ -54,16 +54,16 @@ class Lanes:
         """Spend `cost` and queue `event`; then wait for as long as its lane is full."""
         if self._burst:
             self.settle()
-        self.wall += cost
+        self.wall = wall = self.wall + cost
         time = start + event.time
-        if time < self.wall + LATENCY:
+        if time < wall + LATENCY:
             where = describe(event, time, self.names)
-            raise RTIOUnderflow(f"RTIO underflow {where}: slack {time - self.wall} mu")
-        lane = self.lanes[self.current]
-        if lane and time // CYCLE <= lane[-1] // CYCLE:
+            raise RTIOUnderflow(f"RTIO underflow {where}: slack {time - wall} mu")
+        lane, cycle = self.lanes[self.current], time & -CYCLE
+        if lane and cycle <= lane[-1]:
             following = (self.current + 1) % LANES
             lane = self.lanes[following]
-            if lane and time // CYCLE <= lane[-1] // CYCLE:
+            if lane and cycle <= lane[-1]:
                 raise SequenceError(
                     f"RTIO sequence error {describe(event, time, self.names)}: the next lane "
                     "holds an event that is no earlier. Submit events closer to their time order."
@@ -72,7 +72,7 @@ class Lanes:
         lane.append(time)
         if time > self.latest:
             self.latest = time
-        if len(lane) == DEPTH and lane[0] > self.wall:
+        if lane[0] > wall and len(lane) == DEPTH:
             self.wall = lane[0]
 
     def write_burst(self, burst: Burst, start: int) -> bool:
@@ -80,7 +80,8 @@ class Lanes:
         wall = self.wall
         if start - wall < burst.lead:
             return False
-        self.settle()
+        if self._burst:
+            self.settle()
         for lane in self.lanes if self.latest > wall else ():
             # A lane that is more than half full could hold the engine up.
             if lane and (
@@ -96,7 +97,9 @@ class Lanes:
 
 
 def summarise(events: Sequence[Event], phase: int, cost: int) -> Burst | None:
-    """Play `events` into idle lanes once. None if they fail however much slack there is."""
+    """Play `events` into idle lanes once. None if there are none, or no slack is enough."""
+    if not events:
+        return None
     lanes = Lanes({}, wall=_NEVER)
     try:
         for event in events:

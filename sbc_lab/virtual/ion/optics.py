@@ -104,17 +104,25 @@ class Exposure:
         self.boils = any(-light.doppler.friction * time > _BOILING for time, light in segments)
 
     @cached_property
-    def parts(self) -> list[tuple[float, bool, "Exposure"]]:
-        """Cut where the 397 comes on or goes off: each part's start, and whether the 397 is on."""
+    def parts(self) -> list["Part"]:
+        """Cut where the 397 comes on or goes off."""
         parts, start = [], 0.0
         for lit, run in groupby(self.segments, lambda segment: segment[1].beam_397):
             segments = tuple(run)
-            parts.append((start, lit, _exposure(segments)))
+            parts.append(Part(start, lit, _exposure(segments)))
             start += sum(time for time, _ in segments)
         return parts
 
 
 _exposure = lru_cache(maxsize=2048)(Exposure)
+
+
+class Part(NamedTuple):
+    """A part of an `Exposure`, all through which the 397 is on or off."""
+
+    start: float
+    lit: bool
+    exposure: Exposure
 
 
 class Lag(NamedTuple):

@@ -19,6 +19,7 @@ from sbc_lab.virtual.ion.optics import (
     Exposure,
     Mechanics,
     Optics,
+    Part,
     Passage,
     holds_lock,
     settled,
@@ -27,6 +28,8 @@ from sbc_lab.virtual.ion.trajectory import Shots
 from sbc_lab.virtual.ion.truth import DRIFT_STEP, Truth
 
 _HOT_FLUORESCENCE = 0.03  # Of a cold ion's: a hot one is Doppler shifted out of resonance.
+# How signals leave the table, the ion up to where chance comes in, and the light from there on.
+_Certain = tuple[Mechanics, State, list[Part]]
 
 
 @lru_cache(maxsize=2)
@@ -47,7 +50,7 @@ class OpticalTable(ABC):
         self._heatings = 0  # How many of `heat_ion_at` have happened.
         self._has_eom, self._locked = "dds_eom" not in truth.absent, True
         # Until `_calm_until`, signals that meet the table as they did before do the same again.
-        self._known: dict[tuple[Passage, Mechanics, State], tuple[Mechanics, State]] = {}
+        self._known: dict[tuple[Passage, bool, Mechanics, State], _Certain] = {}
         self._calm_until = 0.0
         self.optics, self.ion = _physics(truth)
         self._mechanics = settled()
@@ -73,31 +76,33 @@ class OpticalTable(ABC):
         """Let `signals` act; returns the PMT's counts meanwhile if it is `counting`."""
         if self.time >= self._calm_until:
             self._look_ahead()
-        key = (signals, self._mechanics, self._state)
-        if not counting and (known := self._known.get(key)):
-            self._mechanics, self._state = known
-            self.time += signals.duration
-            return 0
-        if moved := self._has_eom and signals.steady_eom != self._eom:
-            self._follow_eom(signals)
-            self._look_ahead()
-        self._mechanics, exposure = self.optics.through(self._mechanics, signals, self._locked)
-        certain = not (moved or self.hot or exposure.boils)
-        if self.hot or exposure.boils:
-            self._follow_heat(exposure)
         try:
+            known = self._known.get((signals, counting, self._mechanics, self._state))
+            self._mechanics, self._state, rest = known or self._until_chance(signals, counting)
             if counting:
-                return self._count(exposure)
-            for start, lit, part in exposure.parts:
+                return self._count(rest)
+            for start, lit, part in rest:
                 if lit and self._state.pulsed:
-                    certain = False
                     self._read_out(start)
                 self._state = self.ion.after(self._state, part)
-            if certain:
-                self._known[key] = self._mechanics, self._state
             return 0
         finally:
             self.time += signals.duration
+
+    def _until_chance(self, signals: Passage, counting: bool) -> _Certain:
+        """Follow `signals` up to the first count or read-out, and remember that if it can recur."""
+        if moved := self._has_eom and signals.steady_eom != self._eom:
+            self._follow_eom(signals)
+            self._look_ahead()
+        mechanics, exposure = self.optics.through(self._mechanics, signals, self._locked)
+        if heated := self.hot or exposure.boils:
+            self._follow_heat(exposure)
+        state, rest = self._state, exposure.parts
+        while rest and not (counting or (rest[0].lit and state.pulsed)):
+            state, rest = self.ion.after(state, rest[0].exposure), rest[1:]
+        if not (moved or heated):
+            self._known[signals, counting, self._mechanics, self._state] = mechanics, state, rest
+        return mechanics, state, rest
 
     def is_calm(self, time: int, drive: Drive | None) -> bool:
         """Whether the lock will at `time` be as it is now, if `drive` stays on until then."""
@@ -140,7 +145,7 @@ class OpticalTable(ABC):
         self.hot = max(self.hot - rescued, 0.0)
 
     def _within(self, starts: tuple[float, ...], length: float) -> bool:
-        return bool(starts) and any(0 <= self.time * 1e-9 - start < length for start in starts)
+        return any(0 <= self.time * 1e-9 - start < length for start in starts)
 
     def locked(self) -> bool:
         """Whether the 854 is in lock. Without an EOM it has no lock to lose."""
@@ -162,22 +167,25 @@ class OpticalTable(ABC):
                 return
         self._state = state.seen[self.rng.random() < chance]
 
-    def _count(self, exposure: Exposure) -> int:
-        truth, mean, elapsed = self.truth, 0.0, 0.0
-        for time, light in exposure.segments:
-            if light.beam_397 and (self._state.pulsed or 0 < self._state.shelved < 1):
-                self._read_out(elapsed)
-            if unknown := light.unmodelled or self._state.unknown:
-                self._state = self.ion.cooled
-                raise Unknown(unknown)
-            mean += truth.dark_rate * time
-            if light.beam_397:
-                shelved_for = self._state.shelved and self.rng.exponential(1 / light.return_rate)
-                if shelved_for < time and not self._within(truth.lose_ion_at, truth.reload_time):
-                    rate = truth.bright_rate * light.doppler.fluorescence
-                    mean += rate * (time - shelved_for) * (_HOT_FLUORESCENCE if self.hot else 1)
-            self._state = self.ion.step(self._state, light, time)
-            elapsed += time
+    def _count(self, parts: list[Part]) -> int:
+        truth, mean = self.truth, 0.0
+        for elapsed, lit, part in parts:
+            for time, light in part.segments:
+                if lit and (self._state.pulsed or 0 < self._state.shelved < 1):
+                    self._read_out(elapsed)
+                state = self._state
+                if unknown := light.unmodelled or state.unknown:
+                    self._state = self.ion.cooled
+                    raise Unknown(unknown)
+                mean += truth.dark_rate * time
+                if lit:
+                    dark = state.shelved and self.rng.exponential(1 / light.return_rate)
+                    lost = truth.lose_ion_at and self._within(truth.lose_ion_at, truth.reload_time)
+                    if dark < time and not lost:
+                        rate = truth.bright_rate * light.doppler.fluorescence
+                        mean += rate * (time - dark) * (_HOT_FLUORESCENCE if self.hot else 1)
+                self._state = self.ion.step(state, light, time)
+                elapsed += time
         return int(self.rng.poisson(mean))
 
     @property

@@ -1,8 +1,8 @@
 """Runs kernels as Python, with the two things that Python alone would get wrong.
 
-A kernel's source is rewritten so that every call passes through `Interpreter.callee`, which charges
-for RPCs and notes the source line, and so that each statement of ``with parallel`` starts at the
-block's time.
+A kernel's source is rewritten so that every call goes to what `Interpreter.callee` makes of it,
+which charges for RPCs and notes the source line, and so that each statement of ``with parallel``
+starts at the block's time.
 """
 
 import ast
@@ -27,20 +27,24 @@ _LANGUAGE = {
     name: getattr(experiment, name)
     for name in ("parallel", "sequential", "now_mu", "at_mu", "delay_mu", "delay")
 }
+_MOST_CALLEES = 64
 _WRAPPER = "_sbc_wrapper"
-_HELPERS = ("_sbc_callee", "_sbc_sequential", "core_log", "rtio_log")
+_HELPERS = ("_sbc_callees", "_sbc_sequential", "core_log", "rtio_log")
 
 
 class _Rewrite(ast.NodeTransformer):
     def __init__(self, file: str, direct: set[str]) -> None:
         self.file, self.direct = file, direct
+        self.sites: list[str] = []
 
     def visit_Call(self, node: ast.Call) -> ast.Call:
+        """The n-th call, ``f(x)``, becomes ``_sbc_callees[n][f](x)``."""
         self.generic_visit(node)
         if isinstance(node.func, ast.Name) and node.func.id in self.direct:
             return node
-        site = ast.Constant(f"{self.file}:{node.lineno}")
-        node.func = ast.Call(ast.Name("_sbc_callee", ast.Load()), [node.func, site], [])
+        callees, n = ast.Name("_sbc_callees", ast.Load()), ast.Constant(len(self.sites))
+        node.func = ast.Subscript(ast.Subscript(callees, n, ast.Load()), node.func, ast.Load())
+        self.sites.append(f"{self.file}:{node.lineno}")
         return node
 
     def visit_With(self, node: ast.With) -> ast.With:
@@ -59,8 +63,8 @@ def _built_in(code: CodeType, names: dict[str, Any]) -> set[str]:
 
 
 @lru_cache(maxsize=256)
-def _wrapper(function: Any, text: str | None) -> Function:
-    """What makes the rewritten `function` from the helpers and its closure."""
+def _wrapper(function: Any, text: str | None) -> tuple[Function, list[str]]:
+    """What makes the rewritten `function` from the helpers and its closure; and where it calls."""
     code = function.__code__
     lines, first = (text.splitlines(keepends=True), 1) if text else inspect.getsourcelines(function)
     # Inside a wrapper, the source's indentation can stay as it is.
@@ -75,11 +79,25 @@ def _wrapper(function: Any, text: str | None) -> Function:
         argument.annotation = None
     # The compiler lets a kernel made from a string use the language without importing it.
     names = function.__globals__ if function.__module__ else dict(_LANGUAGE)
-    _Rewrite(code.co_filename, _built_in(code, names)).visit(definition)
+    rewrite = _Rewrite(code.co_filename, _built_in(code, names))
+    rewrite.visit(definition)
     wrapper.body.append(ast.Return(ast.Name(definition.name, ast.Load())))
     made: dict[str, Any] = {}
     exec(compile(ast.fix_missing_locations(tree), code.co_filename, "exec"), names, made)
-    return made[_WRAPPER]
+    return made[_WRAPPER], rewrite.sites
+
+
+class _Callees(dict[Any, Function]):
+    """What one place in a kernel really calls, for each thing that its source has called there."""
+
+    def __init__(self, find: Callable[[Any], Function]) -> None:
+        self._find = find
+
+    def __missing__(self, target: Any) -> Function:
+        if len(self) > _MOST_CALLEES:  # Such as a function that the kernel defines in a loop.
+            self.clear()
+        self[target] = self._find(target)
+        return self[target]
 
 
 class Interpreter:
@@ -103,12 +121,17 @@ class Interpreter:
             known = self._known[function] = self._classify(function)
         stand_in, is_driver = known
         if is_driver:
-            return partial(self._drive, site, stand_in, target.__self__)
+            return self._at_site(site, MethodType(stand_in, target.__self__))
         return MethodType(stand_in, target.__self__) if bound else stand_in
 
-    def _drive(self, site: str, method: Function, *args: Any, **kwargs: Any) -> Any:
-        self.crate.site = site
-        return method(*args, **kwargs)
+    def _at_site(self, site: str, method: Function) -> Function:
+        crate = self.crate
+
+        def call(*args: Any, **kwargs: Any) -> Any:
+            crate.site = site
+            return method(*args, **kwargs)
+
+        return call
 
     def _classify(self, function: Any) -> tuple[Function, bool]:
         marks, costs = getattr(function, "artiq_embedded", None), self.crate.costs
@@ -139,7 +162,8 @@ class Interpreter:
 
     def _rewritten(self, function: Any, text: str | None) -> Function:
         closure = [cell.cell_contents for cell in function.__closure__ or ()]
-        helpers = self.callee, experiment.sequential, print, print
-        result = _wrapper(function, text)(*helpers, *closure)
+        make, sites = _wrapper(function, text)
+        callees = [_Callees(partial(self.callee, site=site)) for site in sites]
+        result = make(callees, experiment.sequential, print, print, *closure)
         result.__defaults__ = function.__defaults__
         return result
