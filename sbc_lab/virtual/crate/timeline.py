@@ -10,6 +10,7 @@ from collections import defaultdict, deque
 from collections.abc import Sequence
 from dataclasses import dataclass
 from heapq import heappop, heappush
+from typing import final
 
 from sbc_lab.virtual.crate.bench import Bench
 from sbc_lab.virtual.crate.channels import Channels, Use
@@ -37,6 +38,7 @@ class _Outcome:
     changes: Trace
 
 
+@final
 class Block:
     """Events in time order, counted from the start of their trace."""
 
@@ -130,7 +132,7 @@ class Timeline:
 
     def _next(self, limit: float) -> None:
         time, order, part = heappop(self.pending)
-        if isinstance(part, Block):
+        if type(part) is Block:
             self._run_block(part, time - part.time, order, limit)
             return
         _, channel, address, data, _ = part

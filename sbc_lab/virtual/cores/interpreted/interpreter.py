@@ -1,8 +1,8 @@
 """Runs kernels as Python, with the two things that Python alone would get wrong.
 
-A kernel's source is rewritten so that every call goes to what `Interpreter.callee` makes of it,
-which charges for RPCs and notes the source line, and so that each statement of ``with parallel``
-starts at the block's time.
+A kernel's source is rewritten so that every call notes its source line and goes to what
+`Interpreter.callee` makes of it, which charges for RPCs, and so that each statement of
+``with parallel`` starts at the block's time.
 """
 
 import ast
@@ -27,24 +27,36 @@ _LANGUAGE = {
     name: getattr(experiment, name)
     for name in ("parallel", "sequential", "now_mu", "at_mu", "delay_mu", "delay")
 }
-_MOST_CALLEES = 64
+_MOST_CALLEES = 4096
 _WRAPPER = "_sbc_wrapper"
-_HELPERS = ("_sbc_callees", "_sbc_sequential", "core_log", "rtio_log")
+_HELPERS = ("_sbc_callees", "_sbc_note", "_sbc_sequential", "core_log", "rtio_log")
 
 
 class _Rewrite(ast.NodeTransformer):
     def __init__(self, file: str, direct: set[str]) -> None:
         self.file, self.direct = file, direct
-        self.sites: list[str] = []
 
     def visit_Call(self, node: ast.Call) -> ast.Call:
-        """The n-th call, ``f(x)``, becomes ``_sbc_callees[n][f](x)``."""
+        """``f(x)`` becomes ``_sbc_callees[f]((x, _sbc_note("file:line"))[0])``.
+
+        The line is noted last, because working out the arguments may note others.
+        """
         self.generic_visit(node)
         if isinstance(node.func, ast.Name) and node.func.id in self.direct:
             return node
-        callees, n = ast.Name("_sbc_callees", ast.Load()), ast.Constant(len(self.sites))
-        node.func = ast.Subscript(ast.Subscript(callees, n, ast.Load()), node.func, ast.Load())
-        self.sites.append(f"{self.file}:{node.lineno}")
+        site = ast.Constant(f"{self.file}:{node.lineno}")
+        note = ast.Call(ast.Name("_sbc_note", ast.Load()), [site], [])
+
+        def then_note(value: ast.expr) -> ast.expr:
+            return ast.Subscript(ast.Tuple([value, note], ast.Load()), ast.Constant(0), ast.Load())
+
+        node.func = ast.Subscript(ast.Name("_sbc_callees", ast.Load()), node.func, ast.Load())
+        if not (arguments := [*node.args, *node.keywords]):
+            node.func = then_note(node.func)
+        elif isinstance(last := arguments[-1], ast.keyword | ast.Starred):
+            last.value = then_note(last.value)
+        else:
+            node.args[-1] = then_note(last)
         return node
 
     def visit_With(self, node: ast.With) -> ast.With:
@@ -63,8 +75,8 @@ def _built_in(code: CodeType, names: dict[str, Any]) -> set[str]:
 
 
 @lru_cache(maxsize=256)
-def _wrapper(function: Any, text: str | None) -> tuple[Function, list[str]]:
-    """What makes the rewritten `function` from the helpers and its closure; and where it calls."""
+def _wrapper(function: Any, text: str | None) -> Function:
+    """What makes the rewritten `function` from the helpers and its closure."""
     code = function.__code__
     lines, first = (text.splitlines(keepends=True), 1) if text else inspect.getsourcelines(function)
     # Inside a wrapper, the source's indentation can stay as it is.
@@ -79,22 +91,21 @@ def _wrapper(function: Any, text: str | None) -> tuple[Function, list[str]]:
         argument.annotation = None
     # The compiler lets a kernel made from a string use the language without importing it.
     names = function.__globals__ if function.__module__ else dict(_LANGUAGE)
-    rewrite = _Rewrite(code.co_filename, _built_in(code, names))
-    rewrite.visit(definition)
+    _Rewrite(code.co_filename, _built_in(code, names)).visit(definition)
     wrapper.body.append(ast.Return(ast.Name(definition.name, ast.Load())))
     made: dict[str, Any] = {}
     exec(compile(ast.fix_missing_locations(tree), code.co_filename, "exec"), names, made)
-    return made[_WRAPPER], rewrite.sites
+    return made[_WRAPPER]
 
 
 class _Callees(dict[Any, Function]):
-    """What one place in a kernel really calls, for each thing that its source has called there."""
+    """The answers of `find`, which a kernel looks up without calling anything."""
 
     def __init__(self, find: Callable[[Any], Function]) -> None:
         self._find = find
 
     def __missing__(self, target: Any) -> Function:
-        if len(self) > _MOST_CALLEES:  # Such as a function that the kernel defines in a loop.
+        if len(self) > _MOST_CALLEES:  # Such as a function that a kernel defines in a loop.
             self.clear()
         self[target] = self._find(target)
         return self[target]
@@ -106,49 +117,35 @@ class Interpreter:
     def __init__(self, crate: Crate) -> None:
         self.crate = crate
         self.frozen: Frozen | None = None
-        self._known: dict[Function, tuple[Function, bool]] = {}
+        self._callees, self._stand_ins = _Callees(self.callee), _Callees(self._stand_in)
 
-    def callee(self, target: Any, site: str) -> Function:
+    def callee(self, target: Any) -> Function:
         """What a kernel really calls when its source calls `target`."""
         bound = type(target) is MethodType
         function = target.__func__ if bound else target
         if type(function) is not FunctionType:
             return partial(self._rpc, print, self.crate.costs.rpc) if target is print else target
-        known = self._known.get(function)
-        if known is None:
-            if function.__qualname__.startswith(_WRAPPER):
-                return target  # A function that a kernel has defined is rewritten already.
-            known = self._known[function] = self._classify(function)
-        stand_in, is_driver = known
-        if is_driver:
-            return self._at_site(site, MethodType(stand_in, target.__self__))
+        if function.__qualname__.startswith(_WRAPPER):
+            return target  # A function that a kernel has defined is rewritten already.
+        stand_in = self._stand_ins[function]
         return MethodType(stand_in, target.__self__) if bound else stand_in
 
-    def _at_site(self, site: str, method: Function) -> Function:
-        crate = self.crate
-
-        def call(*args: Any, **kwargs: Any) -> Any:
-            crate.site = site
-            return method(*args, **kwargs)
-
-        return call
-
-    def _classify(self, function: Any) -> tuple[Function, bool]:
+    def _stand_in(self, function: Any) -> Function:
         marks, costs = getattr(function, "artiq_embedded", None), self.crate.costs
         module = function.__module__ or ""
         if marks is None and module.startswith(_BUILT_IN):
-            return function, False
+            return function
         if marks and marks.forbidden:
             raise LabError(f"{function.__qualname__} is host-only, and a kernel calls it.")
         if marks and (marks.core_name or marks.portable):
             source = inspect.unwrap(function)
             if module.startswith(_DRIVERS):
-                return source, True
+                return source
             # It is text if it was made by kernel_from_string.
             text = marks.function if isinstance(marks.function, str) else None
-            return self._rewritten(source, text), False
+            return self._rewritten(source, text)
         cost = costs.async_rpc if marks and "async" in marks.flags else costs.rpc
-        return partial(self._rpc, function, cost), False
+        return partial(self._rpc, function, cost)
 
     def _rpc(self, function: Function, cost: int, /, *args: Any, **kwargs: Any) -> Any:
         self.crate.spend(cost)
@@ -162,8 +159,8 @@ class Interpreter:
 
     def _rewritten(self, function: Any, text: str | None) -> Function:
         closure = [cell.cell_contents for cell in function.__closure__ or ()]
-        make, sites = _wrapper(function, text)
-        callees = [_Callees(partial(self.callee, site=site)) for site in sites]
-        result = make(callees, experiment.sequential, print, print, *closure)
+        note = partial(setattr, self.crate, "site")
+        helpers = self._callees, note, experiment.sequential, print, print
+        result = _wrapper(function, text)(*helpers, *closure)
         result.__defaults__ = function.__defaults__
         return result

@@ -37,7 +37,7 @@ class Core(Dummy):
         if self._running:
             if isinstance(args[0], Dummy):
                 return function.__wrapped__(*args, **kwargs)
-            return self._interpreter.callee(function, "")(*args, **kwargs)  # As from a `with`.
+            return self._interpreter.callee(function)(*args, **kwargs)  # As from a `with`.
         self.crate.compilations += 1
         return self._launch(MethodType(function, args[0]), args[1:], kwargs, None)
 
@@ -55,10 +55,11 @@ class Core(Dummy):
         set_time_manager(self.crate.cursor)
         self.crate.start_kernel(precompiled=frozen is not None)
         self._running, self._interpreter.frozen = True, frozen
+        self.crate.site = "the host"
         if frozen:
             frozen.load()
         try:
-            return self._interpreter.callee(function, "the host")(*args, **kwargs)
+            return self._interpreter.callee(function)(*args, **kwargs)
         finally:
             if frozen:
                 frozen.swap()
