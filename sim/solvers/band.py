@@ -3,6 +3,7 @@
 Transposed, that is LAPACK's own band layout, so BLAS and LAPACK take it without a copy.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,8 @@ from numpy.lib.stride_tricks import as_strided
 from numpy.typing import NDArray
 
 from sim._types import Floats
+
+_BLOCK = 8
 
 
 def half_width(band: Floats) -> int:
@@ -30,7 +33,7 @@ def transpose(band: Floats) -> Floats:
     padded = np.zeros((size + 2 * width, band.shape[1]))
     padded[width : width + size] = band[:, ::-1]
     row, item = padded.strides
-    return as_strided(padded, band.shape, (row, row + item)).copy()
+    return np.ndarray(band.shape, padded.dtype, padded, 0, (row, row + item)).copy()
 
 
 def resize(band: Floats, width: int) -> Floats:
@@ -54,20 +57,52 @@ def conserve(band: Floats, total: float) -> Floats:
     return band
 
 
+def then(second: Floats, inner: int, width: int) -> Callable[[Floats], Floats]:
+    """A function from any band of half width `inner` to that band followed by `second`.
+
+    Both are stacks: the argument is indexed [i, n, d], `second` [n, d, j], and the result, of half
+    width `width`, [i, n, d, j]. BLAS multiplies them as dense blocks of a few states each.
+    """
+    size, columns, depth = second.shape
+    blocks, between, reached = -(-size // _BLOCK), _BLOCK + 2 * inner, _BLOCK + 2 * width
+    # With zeros round each row, one strided view holds every block of `second`.
+    margin = max(columns // 2, _BLOCK + inner + width)
+    padded = np.zeros((blocks * _BLOCK + 2 * inner + 1, margin + columns // 2 + 1, depth))
+    padded[inner : inner + size, -columns:] = second
+    row, column, item = padded.strides
+    right = as_strided(
+        padded.ravel()[(margin + inner - width) * depth :],
+        (blocks, between, reached * depth),
+        (_BLOCK * row, row - column, item),
+    )
+
+    def followed(first: Floats) -> Floats:
+        stack = len(first)
+        rows = np.zeros((stack, blocks * _BLOCK, 2 * inner + 1))
+        rows[:, :size] = first
+        left = np.zeros((blocks, stack, _BLOCK, between))
+        _diagonals(left, 2 * inner + 1, 1)[:] = rows.reshape(stack, blocks, _BLOCK, -1)
+        dense = left.reshape(blocks, -1, between) @ right
+        found = _diagonals(dense.reshape(blocks, stack, _BLOCK, -1), 2 * width + 1, depth)
+        return found.reshape(stack, blocks * _BLOCK, -1, depth)[:, :size]
+
+    return followed
+
+
+def _diagonals(blocks: Floats, count: int, depth: int) -> Floats:
+    """A view of dense blocks [block, i, n, (state, j)] as bands [i, block, n, (d, j)]."""
+    block, stack, row, item = blocks.strides
+    shape = (blocks.shape[1], len(blocks), _BLOCK, count * depth)
+    return np.ndarray(shape, blocks.dtype, blocks, 0, (stack, block, row + depth * item, item))
+
+
 def compose(first: Floats, second: Floats) -> Floats:
-    """The band of `first` followed by `second`, for stacks of either.
+    """The whole band of `first` followed by `second`, for stacks of either.
 
     `first` is indexed [n, i, d] and `second` [n, d, j]; the result is indexed [n, i, d, j].
     """
-    size, stack, inner = first.shape
-    _, outer, depth = second.shape
-    # With a row of zeros between rows, one strided view holds every shifted copy of `second`.
-    padded = np.zeros((size + inner, outer + inner, depth))
-    padded[inner // 2 : inner // 2 + size, :outer] = second
-    row, column, item = padded.strides
-    shape = (size, inner, (outer + inner - 1) * depth)
-    product = first @ as_strided(padded, shape, (row, row - column, item))
-    return product.reshape(size, stack, -1, depth)
+    inner = first.shape[2] // 2
+    return then(second, inner, inner + half_width(second))(first.swapaxes(0, 1)).swapaxes(0, 1)
 
 
 def product(first: Floats, second: Floats) -> Floats:
@@ -82,3 +117,32 @@ def apply(band: Floats, vector: Floats) -> Floats:
     size, width = len(band), half_width(band)
     rows = max(size, 2 * width + 1)  # SciPy's wrapper refuses a band wider than its matrix
     return dgbmv(rows, size, width, width, 1.0, band.T, vector)[:size]
+
+
+def inverse(band: Floats) -> Callable[[Floats, bool], None]:
+    """A function that applies the matrix's inverse, or if told so its transpose, in place."""
+    from scipy.linalg.blas import dtbsv
+    from scipy.linalg.lapack import dgbtrf, dgbtrs
+
+    size, width = len(band), half_width(band)
+    room = np.empty((size + 1, 3 * width + 1))
+    room[:size, width:] = band
+    factors, pivots, _ = dgbtrf(room[:size].T, width, width, overwrite_ab=True)
+
+    def with_swaps(vector: Floats, transposed: bool) -> None:
+        vector[:] = dgbtrs(factors, width, width, vector, pivots, trans=transposed)[0]
+
+    if (pivots != np.arange(size)).any():
+        return with_swaps
+    # Rates seldom need rows swapped, and then two triangular bands take half the time.
+    upper, lower = (
+        room.ravel()[first : first + factors.size].reshape(size, -1).T
+        for first in (width, 2 * width)
+    )
+
+    def without_swaps(vector: Floats, transposed: bool) -> None:
+        for is_lower in (not transposed, transposed):
+            triangle = lower if is_lower else upper
+            dtbsv(width, triangle, vector, 1, 0, is_lower, transposed, is_lower, True)
+
+    return without_swaps

@@ -9,6 +9,7 @@ Stark shift Ω²/4·Im(1/z). Level 1 decays through the banded recoil kernels.
 """
 
 import math
+from collections.abc import Callable
 from functools import lru_cache
 
 import numpy as np
@@ -44,20 +45,18 @@ class Drive:
         size: int,
         heating_rate: float | None = None,
     ) -> None:
-        self._time, self._quench = time, motion.quench(apparatus, size)
-        self._factors: tuple[float, Floats, Floats] | None = None
+        tables = _tables(apparatus, size)
+        self._time, self._quench, width = time, tables.quench, tables.width
+        self._factors: tuple[float, Callable[[Floats, bool], None]] | None = None
         omega, noise = TWO_PI * apparatus.mode_frequency, math.pi * apparatus.linewidth_729
-        pump, pump_detuning = math.pi * rabi_854, TWO_PI * detuning_854
+        pump, pump_detuning, field = math.pi * rabi_854, TWO_PI * detuning_854, math.pi * rabi
 
-        table = spectrum(apparatus.eta_729, size)
-        width = band.half_width(table)
-        elements = math.pi * rabi * table * band.neighbours(np.ones(size), width)
         gaps = TWO_PI * detuning - omega * np.arange(-width, width + 1)
         response = 1 / (GAMMA / 2 - 1j * (gaps + pump_detuning))
         z = noise + GAMMA_10 / 2 - 1j * gaps + pump**2 * response
 
         # The 854 line as each Fock state sees it, with its own Doppler sidebands.
-        doppler = spectrum(apparatus.eta_854, size) ** 2
+        doppler = tables.doppler
         lines = pump_detuning - omega * (np.arange(doppler.shape[1]) - band.half_width(doppler))
         saturation = doppler @ (pump**2 / (GAMMA**2 / 4 + lines**2))
         upper = saturation / (1 + 2 * saturation)  # the share of levels 1 and 2 that is in 2
@@ -78,44 +77,44 @@ class Drive:
         emitted *= np.sqrt(np.minimum(1, total / (np.abs(emitted) ** 2 + 1e-300)))
         real = np.maximum(total - np.abs(emitted) ** 2, 0)
         shifts, virtual = (1 / z).imag, (1 / z).imag ** 2
-        self._coupling = math.sqrt(2) * elements[low:high, driven]
+        elements = tables.elements[low:high, driven]
+        self._coupling = math.sqrt(2) * field * elements
         if abs(z[driven].imag) > _ADIABATIC * math.sqrt(2) * np.abs(self._coupling).max():
             self._coupling = np.zeros(high - low)
         else:
             total[driven] = real[driven] = shifts[driven] = virtual[driven] = 0
-        up = elements**2
-        down = band.transpose(up)[:, ::-1]
-        both = up[low:high] + down[partners]
+        both = tables.up[low:high] + tables.down[partners]
+        broadening, stark, admixed = field**2 * np.array([total / 2, shifts, virtual]) @ both.T
 
-        line = doppler[partners] @ (pump**2 / (GAMMA / 2 - 1j * (gaps[driven] + lines)))
+        seen = pump**2 / (GAMMA / 2 - 1j * (gaps[driven] + lines))
+        line = (doppler[partners] @ seen.view(float).reshape(-1, 2)).view(complex)[:, 0]
         own = z[driven] + line - pump**2 * response[driven]
-        self._damping = own.real + both @ total / 2
-        self._detuning = own.imag - both @ shifts
-        decay[partners] /= 1 + both @ virtual
+        self._damping = own = own + broadening - 1j * stark  # Its imaginary part is the detuning.
+        decay[partners] /= 1 + admixed
 
         # The nearest sideband interferes with the others too, less so as it saturates.
-        amplitudes = elements * emitted
+        emitted *= field
+        amplitudes = tables.elements * np.array([emitted.real, emitted.imag])[:, None]
         resolved = self._coupling.any()
         if resolved:
-            own = self._damping + 1j * self._detuning
             pumping = self._coupling**2 * (1 / own).real
             unsaturated = decay[partners] / (decay[partners] + pumping)
-            amplitudes[low:high, driven] *= unsaturated * z[driven] / own
-        scattering = _scattering(apparatus, amplitudes, driven if resolved else None)
-        rates, back = up * real, (down * real)[:, ::-1]
+            through = emitted[driven] * z[driven] * elements * unsaturated / own
+            amplitudes[:, low:high, driven] = through.real, through.imag
+        scattering, scattered = tables.scattering(amplitudes, driven if resolved else None)
+        self._emission = np.column_stack([scattered, decay]).ravel()
 
-        out = motion.kick(apparatus, WAVELENGTH_393, size)
-        again = motion.kick(apparatus, WAVELENGTH_854, size)
-        reach = max(width, band.half_width(out))
-        self._emission = np.column_stack([scattering.sum(axis=1), decay]).ravel()
+        reach, real = tables.reach, field**2 * real
+        generator = np.zeros((size, 2, 4 * reach + 3))
+        stay_ground, up = generator[:, 0, 1::2], generator[:, 0, 2::2]
+        stay_excited, down = generator[:, 1, 1::2], generator[:, 1, :-1:2]
+        stay_ground[:], stay_excited[:] = scattering, GAMMA_21 * upper[:, None] * tables.again
+        down[:] = decay[:, None] * tables.out
+        up[:, reach - width : reach + width + 1] = tables.up * real
+        down[:, reach - width : reach + width + 1] += (tables.down * real)[:, ::-1]
         heating_rate = apparatus.heating_rate if heating_rate is None else heating_rate
         heating = heating_rate * (np.arange(size)[:, None] + np.array([0.0, 0.0, 1.0]))
-        heating = band.resize(heating, reach)
-        generator = np.zeros((size, 2, 4 * reach + 3))
-        generator[:, 0, 1::2] = heating + band.resize(scattering, reach)
-        generator[:, 0, 2::2] = band.resize(rates, reach)
-        generator[:, 1, 1::2] = heating + band.resize(GAMMA_21 * upper[:, None] * again, reach)
-        generator[:, 1, :-1:2] = band.resize(back, reach) + band.resize(decay[:, None] * out, reach)
+        generator[:, :, 2 * reach - 1 : 2 * reach + 4 : 2] += heating[:, None]
         self._generator = band.conserve(generator.reshape(2 * size, -1), 0)
 
     def forward(self, populations: Floats) -> Floats:
@@ -148,22 +147,18 @@ class Drive:
 
         The Bloch terms are antisymmetric, so transposing them only changes a coherence's sign.
         """
-        from scipy.linalg.lapack import dgbtrf, dgbtrs
-
         ground, excited, coupling = self._ground, self._excited, self._coupling
         end, width = len(self._generator), band.half_width(self._generator)
-        response = 1 / (shift + self._damping + 1j * self._detuning)
+        response = 1 / (shift + self._damping)
         if self._factors is None or self._factors[0] != shift:
-            matrix = np.empty((end, 3 * width + 1))
-            np.negative(self._generator, out=matrix[:, width:])
+            matrix = -self._generator
             rate, step = coupling**2 * response.real, excited.start - ground.start
-            matrix[:, 2 * width] += shift
+            matrix[:, width] += shift
             for level, towards in ((ground, step), (excited, -step)):
-                matrix[level, 2 * width] += rate
-                matrix[level, 2 * width + towards] -= rate
-            factors, pivots, _ = dgbtrf(matrix.T, width, width, overwrite_ab=True)
-            self._factors = shift, factors, pivots
-        _, factors, pivots = self._factors
+                matrix[level, width] += rate
+                matrix[level, width + towards] -= rate
+            self._factors = shift, band.inverse(matrix)
+        invert = self._factors[1]
         driven = coupling * response
 
         def solve(state: Floats) -> Floats:
@@ -173,7 +168,7 @@ class Drive:
             flow = coupling * coherences.real
             levels[ground] -= flow
             levels[excited] += flow
-            levels[:] = dgbtrs(factors, width, width, levels, pivots, trans=adjoint)[0]
+            invert(levels, adjoint)
             coherences += driven * (levels[ground] - levels[excited])
             return result
 
@@ -186,25 +181,47 @@ def _mean_response(z: Complexes, time: float) -> Floats:
     return time * np.where(np.abs(x) < 1e-4, 0.5, ((x + np.expm1(-x)) / x**2).real)
 
 
-def _scattering(apparatus: Apparatus, amplitudes: Complexes, driven: int | None) -> Floats:
-    """The rates of scattering from level 0 to level 0, less the `driven` sideband's own share.
+class _Tables:
+    """All that a `Drive` needs of the ion and the directions of its beams."""
 
-    A photon can be scattered through several sidebands of the 729 and leave the same Fock state
-    behind, so their amplitudes add. The cross terms raise the cooling limit by a quarter.
-    """
-    size, width = len(amplitudes), amplitudes.shape[1] // 2
-    kicks, probabilities = _kicks(apparatus, size)
-    paths = band.compose(np.stack([amplitudes.real, amplitudes.imag], axis=1), kicks)
-    np.square(paths, out=paths)
-    rates = (paths[:, 0] + paths[:, 1]) @ np.ones(_DIRECTIONS)
-    if driven is not None:
-        via = np.clip(np.arange(size) + driven - width, 0, size - 1)
-        own = np.abs(amplitudes[:, driven, None]) ** 2 * probabilities[via]
-        rates[:, driven : driven + own.shape[1]] -= own
-    return rates
+    def __init__(self, apparatus: Apparatus, size: int) -> None:
+        table = spectrum(apparatus.eta_729, size)
+        self.width = width = band.half_width(table)
+        self.elements = table * band.neighbours(np.ones(size), width)
+        self.up = self.elements**2
+        self.down = np.ascontiguousarray(band.transpose(self.up)[:, ::-1])
+        self.doppler = spectrum(apparatus.eta_854, size) ** 2
+        self.quench = motion.quench(apparatus, size)
+        out = motion.kick(apparatus, WAVELENGTH_393, size)
+        self.reach = reach = max(width, band.half_width(out))
+        self.out = band.resize(out, reach)
+        self.again = band.resize(motion.kick(apparatus, WAVELENGTH_854, size), reach)
+        kicks = motion.kick_amplitudes(apparatus, WAVELENGTH_393, size, _DIRECTIONS)
+        self._kicked, self._kicks = band.then(kicks, width, reach), (kicks**2).sum(axis=2)
+
+    def scattering(self, amplitudes: Floats, driven: int | None) -> tuple[Floats, Floats]:
+        """The rates of scattering from level 0 to level 0, and their sums for each state.
+
+        A photon can be scattered through several sidebands of the 729 and leave the same Fock state
+        behind, so their `amplitudes` add; those come as real and imaginary parts. The cross terms
+        raise the cooling limit by a quarter. The `driven` sideband's own share is left out.
+        """
+        paths, alone = self._kicked(amplitudes), amplitudes[0] ** 2 + amplitudes[1] ** 2
+        np.square(paths, out=paths)
+        paths[0] += paths[1]
+        rates = (paths[0].reshape(-1, _DIRECTIONS) @ np.ones(_DIRECTIONS)).reshape(len(alone), -1)
+        if driven is not None:
+            order = driven - self.width
+            via = np.arange(order, order + len(alone))
+            own = alone[:, driven, None] * self._kicks.take(via, axis=0, mode="clip")
+            middle = self.reach + self.width - order
+            rates -= band.resize(own, self.reach + self.width)[
+                :, middle - self.reach : middle + self.reach + 1
+            ]
+            alone[:, driven] = 0
+        return rates, alone.sum(axis=1)
 
 
 @lru_cache(maxsize=32)
-def _kicks(apparatus: Apparatus, size: int) -> tuple[Floats, Floats]:
-    kicks = motion.kick_amplitudes(apparatus, WAVELENGTH_393, size, _DIRECTIONS)
-    return kicks, (kicks**2).sum(axis=2)
+def _tables(apparatus: Apparatus, size: int) -> _Tables:
+    return _Tables(apparatus, size)
