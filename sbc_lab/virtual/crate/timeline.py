@@ -248,11 +248,11 @@ class Timeline:
         self._channels.repeat(outcome.use, start)
         if self.scope is not None:
             self._show(start, outcome.changes)
-        for signals, event in outcome.stretches:
+        for signals, gate in outcome.stretches:
             if signals:
                 self._expose(signals)
-            if event:
-                self._input(event, start + event.time)
+            if gate:
+                self._input(gate, start + gate.time)
         self.time = end
 
     def _solve(self, block: Block, start: int) -> _Outcome:

@@ -110,6 +110,83 @@ def test_two_events_in_one_cycle_collide(session, play, dma):
     assert blamed_line(error) == "self.ttl8.pulse_mu(3)"
 
 
+@pytest.mark.parametrize("follower", ["event", "trace"])
+def test_what_follows_a_replayed_trace_collides_with_its_last_event(session, play, follower):
+    def crowd(self):
+        with self.core_dma.record("pulse"):
+            self.ttl8.pulse_mu(800)
+        handle = self.core_dma.get_handle("pulse")
+        self.core.reset()
+        at_mu(now_mu() & ~7)
+        for _ in range(3):
+            delay_mu(80_000)
+            self.core_dma.playback_handle(handle)
+        delay_mu(3)
+        if follower == "trace":
+            self.core_dma.playback_handle(handle)
+        else:
+            self.ttl8.on()
+
+    with pytest.raises(CollisionError, match=r"channel 8 \(ttl8\)"):
+        play(session(), crowd)
+
+
+def test_a_replayed_gate_counts_what_the_same_events_count(session, play):
+    def counted(dma):
+        def count(self):
+            with self.core_dma.record("gates"):
+                for _ in range(2):
+                    self.ttl8.on()
+                    self.ttl0_counter.gate_rising_mu(2_000_000)
+                    self.ttl8.off()
+                    delay_mu(1_000_000)
+            handle = self.core_dma.get_handle("gates")
+            self.photons = [0] * 40
+            self.core.reset()
+            for shot in range(20):
+                self.core.break_realtime()
+                if dma:
+                    self.core_dma.playback_handle(handle)
+                else:
+                    for _ in range(2):
+                        self.ttl8.on()
+                        self.ttl0_counter.gate_rising_mu(2_000_000)
+                        self.ttl8.off()
+                        delay_mu(1_000_000)
+                for gate in range(2):
+                    self.photons[2 * shot + gate] = self.ttl0_counter.fetch_count()
+
+        photons = play(session(), count).experiment.photons
+        assert len(set(photons)) > 10
+        return sum(photons) / len(photons)
+
+    # 61.5 kHz for 2 ms. The mean of 40 gates scatters by 1.75.
+    assert [counted(False), counted(True)] == pytest.approx([123, 123], abs=7)
+
+
+@pytest.mark.parametrize("form", ["positional", "keyword", "starred"])
+def test_an_event_is_blamed_on_its_call_and_not_on_one_in_its_arguments(session, play, form):
+    def late(self):
+        self.core.reset()
+        at_mu(0)
+        if form == "positional":
+            self.ttl8.pulse_mu(
+                self.core.seconds_to_mu(1 * us),
+            )
+        elif form == "keyword":
+            self.ttl8.pulse_mu(
+                duration=self.core.seconds_to_mu(1 * us),
+            )
+        else:
+            self.ttl8.pulse_mu(
+                *(self.core.seconds_to_mu(1 * us),),
+            )
+
+    with pytest.raises(RTIOUnderflow) as error:
+        play(session(), late)
+    assert blamed_line(error) == "self.ttl8.pulse_mu("
+
+
 def test_a_ttl_event_replaces_one_with_the_same_timestamp(session, play):
     def replace(self):
         self.core.reset()

@@ -51,7 +51,8 @@ class _Rewrite(ast.NodeTransformer):
             return ast.Subscript(ast.Tuple([value, note], ast.Load()), ast.Constant(0), ast.Load())
 
         node.func = ast.Subscript(ast.Name("_sbc_callees", ast.Load()), node.func, ast.Load())
-        if not (arguments := [*node.args, *node.keywords]):
+        arguments: list[ast.expr | ast.keyword] = [*node.args, *node.keywords]
+        if not arguments:
             node.func = then_note(node.func)
         elif isinstance(last := arguments[-1], ast.keyword | ast.Starred):
             last.value = then_note(last.value)
