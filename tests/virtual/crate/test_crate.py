@@ -114,17 +114,20 @@ def test_two_events_in_one_cycle_collide(session, play, dma):
 def test_what_follows_a_replayed_trace_collides_with_its_last_event(session, play, follower):
     def crowd(self):
         with self.core_dma.record("pulse"):
-            self.ttl8.pulse_mu(800)
+            delay_mu(5)
+            self.ttl8.pulse_mu(797)
         handle = self.core_dma.get_handle("pulse")
         self.core.reset()
-        at_mu(now_mu() & ~7)
+        start = now_mu() & ~7  # Every replay starts on a cycle, so that each is like the last.
         for _ in range(3):
-            delay_mu(80_000)
+            start += 80_000
+            at_mu(start)
             self.core_dma.playback_handle(handle)
-        delay_mu(3)
         if follower == "trace":
+            at_mu(start + 800)
             self.core_dma.playback_handle(handle)
         else:
+            at_mu(start + 805)
             self.ttl8.on()
 
     with pytest.raises(CollisionError, match=r"channel 8 \(ttl8\)"):
