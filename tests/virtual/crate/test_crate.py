@@ -134,6 +134,23 @@ def test_what_follows_a_replayed_trace_collides_with_its_last_event(session, pla
         play(session(), crowd)
 
 
+def test_a_known_trace_is_refused_while_its_bus_is_still_busy(session, play):
+    def crowd(self):
+        with self.core_dma.record("word"):
+            self.spi_urukul0.write(0)
+        handle = self.core_dma.get_handle("word")
+        self.core.reset()
+        self.spi_urukul0.set_config_mu(0, 32, 16, 0)  # 4 µs a word, to no chip.
+        start = now_mu() & ~7
+        for gap in [80_000] * 12 + [800]:
+            start += gap
+            at_mu(start)
+            self.core_dma.playback_handle(handle)
+
+    with pytest.raises(BusyError, match="spi_urukul0"):
+        play(session(), crowd)
+
+
 def test_a_replayed_gate_counts_what_the_same_events_count(session, play):
     def counted(dma):
         def count(self):
