@@ -222,6 +222,4 @@ class _Tables:
         return rates, alone.sum(axis=1)
 
 
-@lru_cache(maxsize=32)
-def _tables(apparatus: Apparatus, size: int) -> _Tables:
-    return _Tables(apparatus, size)
+_tables = lru_cache(maxsize=32)(_Tables)

@@ -232,7 +232,7 @@ class Crate:
     def play(self, recording: Recording, start: int) -> None:
         """Submit a DMA trace. The CPU waits until all of it is in the lanes."""
         cost, phase = self.costs.dma_event, start % CYCLE
-        self.lanes.wall += self.costs.dma_start
+        self.spend(self.costs.dma_start)
         if phase not in recording.bursts:
             recording.bursts[phase] = summarise(recording.events, phase, cost)
             recording.parts = recording.parts or self.timeline.split(recording.events)

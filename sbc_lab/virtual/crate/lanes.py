@@ -80,8 +80,7 @@ class Lanes:
         wall = self.wall
         if start - wall < burst.lead:
             return False
-        if self._burst:
-            self.settle()
+        self.settle()
         for lane in self.lanes if self.latest > wall else ():
             # A lane that is more than half full could hold the engine up.
             if lane and (

@@ -145,7 +145,7 @@ class OpticalTable(ABC):
         self.hot = max(self.hot - rescued, 0.0)
 
     def _within(self, starts: tuple[float, ...], length: float) -> bool:
-        return any(0 <= self.time * 1e-9 - start < length for start in starts)
+        return bool(starts) and any(0 <= self.time * 1e-9 - start < length for start in starts)
 
     def locked(self) -> bool:
         """Whether the 854 is in lock. Without an EOM it has no lock to lose."""
@@ -180,8 +180,7 @@ class OpticalTable(ABC):
                 mean += truth.dark_rate * time
                 if lit:
                     dark = state.shelved and self.rng.exponential(1 / light.return_rate)
-                    lost = truth.lose_ion_at and self._within(truth.lose_ion_at, truth.reload_time)
-                    if dark < time and not lost:
+                    if dark < time and not self._within(truth.lose_ion_at, truth.reload_time):
                         rate = truth.bright_rate * light.doppler.fluorescence
                         mean += rate * (time - dark) * (_HOT_FLUORESCENCE if self.hot else 1)
                 self._state = self.ion.step(state, light, time)
