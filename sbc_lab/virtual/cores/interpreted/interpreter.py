@@ -120,8 +120,10 @@ class Interpreter:
         self.frozen: Frozen | None = None
         self._callees, self._stand_ins = _Callees(self.callee), _Callees(self._stand_in)
 
-    def callee(self, target: Any) -> Function:
-        """What a kernel really calls when its source calls `target`."""
+    def callee(self, target: Any, site: str = "") -> Function:
+        """What a kernel really calls for `target`. A `site` is blamed until another is noted."""
+        if site:
+            self.crate.site = site
         bound = type(target) is MethodType
         function = target.__func__ if bound else target
         if type(function) is not FunctionType:

@@ -55,11 +55,10 @@ class Core(Dummy):
         set_time_manager(self.crate.cursor)
         self.crate.start_kernel(precompiled=frozen is not None)
         self._running, self._interpreter.frozen = True, frozen
-        self.crate.site = "the host"
         if frozen:
             frozen.load()
         try:
-            return self._interpreter.callee(function)(*args, **kwargs)
+            return self._interpreter.callee(function, "the host")(*args, **kwargs)
         finally:
             if frozen:
                 frozen.swap()
