@@ -42,13 +42,14 @@ def displacement(eta: float | Floats, orders: int, size: int) -> Floats:
     m = np.arange(orders + 1.0).reshape(-1, *[1] * eta.ndim)
     n = np.arange(size + 1.0).reshape(-1, *[1] * m.ndim)
     root = np.sqrt(n * (n + m))
-    diagonal = 2 * n + 1 + m - eta**2
-    table = np.zeros((size + 1, orders + 1, *eta.shape))  # the last row stands for n = −1
+    ahead, behind = (2 * n + 1 + m - eta**2)[:-1] / root[1:], root[:-1] / root[1:]
+    table = np.zeros((size + 1, orders + 1, *eta.shape))  # the first row stands for n = −1
     steps = np.where(m > 0, eta / np.sqrt(np.maximum(m, 1)), 1.0)
-    table[0] = np.exp(-(eta**2) / 2) * np.cumprod(steps, axis=0)
-    for i in range(size - 1):
-        table[i + 1] = (diagonal[i] * table[i] - root[i] * table[i - 1]) / root[i + 1]
-    return table[:size]
+    table[1:2] = np.exp(-(eta**2) / 2) * np.cumprod(steps, axis=0)
+    behind = np.broadcast_to(behind, ahead.shape).copy()
+    for a, b, before, last, row in zip(ahead, behind, table, table[1:], table[2:], strict=False):
+        np.subtract(a * last, b * before, out=row)
+    return table[1:]
 
 
 def sidebands(eta: float | Floats, width: int, size: int) -> Floats:

@@ -1,5 +1,8 @@
 """A driven two-level system under laser phase noise, in closed form."""
 
+from collections.abc import Callable
+from typing import Any
+
 import numpy as np
 
 from sim._types import Floats
@@ -28,17 +31,21 @@ class Bloch:
         roots = np.array([y, -y / 2 + split, -y / 2 - split]) - 2 * g / 3
         residues = (roots + g) ** 2 + d2
         residues /= (roots - roots[[1, 2, 0]]) * (roots - roots[[2, 0, 1]])
-        self._residues = np.where(r2 > 0, residues, [[1], [0], [0]])
-        self._rates = np.where(r2 > 0, np.minimum(roots.real, 0) + 1j * roots.imag, 0) * scale
+        residues = np.where(r2 > 0, residues, [[1], [0], [0]])
+        rates = np.where(r2 > 0, np.minimum(roots.real, 0) + 1j * roots.imag, 0) * scale - 1e-30
+        # Complex exponentials are dear, so of two conjugate roots the first stands for both.
+        conjugate = split.imag != 0
+        residues[1:, conjugate] *= [[2], [0]]
+        self._real, self._complex = (residues[::2].real, rates[::2].real), (residues[1], rates[1])
 
     def transfer(self, time: float) -> Floats:
         """The probability of having changed level after `time`."""
-        return self._probability(np.exp(self._rates * time))
+        return self._probability(np.exp, time)
 
     def mean_transfer(self, time: float) -> Floats:
         """`transfer`, averaged from 0 to `time`."""
-        exponent = self._rates * time - 1e-30
-        return self._probability(np.expm1(exponent) / exponent)
+        return self._probability(lambda x: np.expm1(x) / x, time + 1e-30)
 
-    def _probability(self, modes: Floats) -> Floats:
-        return np.clip((1 - (self._residues * modes).real.sum(axis=0)) / 2, 0, 1)
+    def _probability(self, mode: Callable[[Any], Any], time: float) -> Floats:
+        (first, last), middle = (a * mode(rate * time) for a, rate in (self._real, self._complex))
+        return np.minimum(np.maximum((1 - first - middle.real - last) / 2, 0), 1)

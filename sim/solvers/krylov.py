@@ -1,5 +1,6 @@
 """exp(tA)·x for a stiff A, by shift-and-invert Arnoldi iteration."""
 
+import math
 from collections.abc import Callable
 
 import numpy as np
@@ -9,7 +10,9 @@ from sim._types import Floats
 Resolvent = Callable[[Floats], Floats]
 
 _SHIFT = 20.0  # σ·t; the iteration count is flat around here
-_CHECKS = (12, 16, 20, 24, 28, 33, 39, 46, 54, 64)  # basis sizes at which to test convergence
+_FEWEST, _QUICK, _MOST = 20, 28, 64  # vectors in a basis
+_TAIL = 4  # the weights of this many last vectors measure the error
+_GAIN = 0.7  # in the logarithm of the error: what one more vector is expected to bring
 _MAX_STEPS = 2000
 
 
@@ -35,7 +38,7 @@ def evolve(
         integral += step * time * result[1]
         if left == 0:
             return state, integral
-        if basis <= _CHECKS[4] and left % (2 * step) == 0:
+        if basis <= _QUICK and left % (2 * step) == 0:
             step *= 2
     raise ValueError(
         "duration is too long for so little damping: shorten the stage or raise rabi_854"
@@ -45,37 +48,38 @@ def evolve(
 def _step(solve: Resolvent, state: Floats, tolerance: float) -> tuple[Floats | None, int]:
     """The state after a step of _SHIFT/σ and its mean, or None if they do not converge.
 
-    The basis size that was used comes with them.
+    The basis size that was used comes with them. The basis need not be quite orthogonal for the
+    result to be right, so one pass of Gram-Schmidt is enough.
     """
-    from scipy.linalg import expm
-
-    norm = float(np.linalg.norm(state))
+    norm = math.sqrt(state.dot(state))
     if norm == 0:
         return np.array([state, state]), 0
-    basis = np.empty((_CHECKS[-1] + 1, len(state)))
-    hessenberg = np.zeros((_CHECKS[-1] + 1, _CHECKS[-1]))
-    basis[0] = state / norm
-    previous = np.zeros(_CHECKS[-1])
-    for size in range(1, _CHECKS[-1] + 1):
+    basis, hessenberg = np.empty((_MOST + 1, len(state))), np.zeros((_MOST, _MOST + 1)).T
+    basis[0], check = state / norm, _FEWEST
+    for size in range(1, _MOST + 1):
         vector, known = solve(basis[size - 1]), basis[:size]
-        overlaps = known @ vector
-        vector -= overlaps @ known
-        again = known @ vector
-        vector -= again @ known
-        hessenberg[:size, size - 1] = overlaps + again
-        rest = hessenberg[size, size - 1] = np.sqrt(vector @ vector)
-        exhausted = rest < 1e-13 * abs(hessenberg[0, 0])
-        if exhausted or size in _CHECKS:
-            exponent = np.zeros((size + 1, size + 1))  # One more column integrates.
-            exponent[:size, :size] = _SHIFT * (
-                np.eye(size) - np.linalg.inv(hessenberg[:size, :size])
-            )
-            exponent[0, size] = 1
-            with np.errstate(all="ignore"):  # a small basis can have a growing mode
-                weights = expm(exponent)[:size, [0, size]].T
-                change = np.linalg.norm(weights[0] - previous[:size])
-            if exhausted or change < tolerance:
-                return norm * (weights @ known), size
-            previous[:size] = weights[0]
-        basis[size] = vector / rest
+        overlaps = hessenberg[:size, size - 1] = known.dot(vector)
+        vector -= overlaps.dot(known)
+        rest = hessenberg[size, size - 1] = math.sqrt(vector.dot(vector))
+        exhausted = rest < 1e-13
+        if exhausted or size == check:
+            weights = _weights(hessenberg[:size, :size])
+            error = math.hypot(*weights[0, -_TAIL:])
+            if exhausted or error < tolerance:
+                return norm * weights.dot(known), size
+            more = math.log(error / tolerance) / _GAIN if error < 1 else 10
+            check = min(size + max(math.ceil(more), 3), _MOST)
+        np.multiply(vector, 1 / rest, out=basis[size])
     return None, size
+
+
+def _weights(hessenberg: Floats) -> Floats:
+    """How much of each basis vector the state has at the end of a step, and on average."""
+    from scipy.linalg import expm
+
+    size = len(hessenberg)
+    exponent = np.zeros((size + 1, size + 1))  # One more column integrates.
+    exponent[:size, :size] = _SHIFT * (np.eye(size) - np.linalg.inv(hessenberg))
+    exponent[0, size] = 1
+    with np.errstate(all="ignore"):  # a small basis can have a growing mode
+        return expm(exponent)[:size, ::size].T

@@ -18,10 +18,12 @@ _HEAT_STEP = 2e-3  # quanta per implicit step
 _HEAT_STEPS = 10  # beyond this many, the contour integral is cheaper as well as exact
 _CONTOUR_POINTS = 24
 
+_gauss = lru_cache(maxsize=8)(np.polynomial.legendre.leggauss)
+
 
 def emission_pattern(nodes: int) -> tuple[Floats, Floats]:
     """Nodes u and weights that average over the dipole pattern 3(3 − u²)/16 on [−1, 1]."""
-    u, weights = np.polynomial.legendre.leggauss(nodes)
+    u, weights = _gauss(nodes)
     return u, weights * 3 * (3 - u**2) / 16
 
 
@@ -31,8 +33,12 @@ def kick_amplitudes(apparatus: Apparatus, wavelength: float, size: int, nodes: i
     P3/2 lives for a small part of a trap period, so absorbing at 854 nm and emitting at
     `wavelength` make one kick.
     """
+    return _amplitudes(apparatus.eta_854, apparatus.eta(wavelength), size, nodes)
+
+
+def _amplitudes(absorbed: float, emitted: float, size: int, nodes: int) -> Floats:
     u, weights = emission_pattern(nodes)
-    eta = apparatus.eta_854 + u * apparatus.eta(wavelength)
+    eta = absorbed + u * emitted
     table = sidebands(eta, reach(np.abs(eta).max(), size), size) * np.sqrt(weights)
     middle = band.half_width(table)
     likely = np.einsum("ndu,ndu->nd", table, table).max(axis=0) > _NEGLIGIBLE
@@ -40,17 +46,26 @@ def kick_amplitudes(apparatus: Apparatus, wavelength: float, size: int, nodes: i
     return np.ascontiguousarray(table[:, middle - width : middle + width + 1])
 
 
-@lru_cache(maxsize=32)
 def kick(apparatus: Apparatus, wavelength: float, size: int) -> Floats:
     """The band of probabilities for one 854 photon in and one of `wavelength` out."""
-    amplitudes = kick_amplitudes(apparatus, wavelength, size, _DIRECTIONS)
+    return _kick(apparatus.eta_854, apparatus.eta(wavelength), size)
+
+
+@lru_cache(maxsize=64)
+def _kick(absorbed: float, emitted: float, size: int) -> Floats:
+    amplitudes = _amplitudes(absorbed, emitted, size, _DIRECTIONS)
     return band.conserve(np.einsum("ndu,ndu->nd", amplitudes, amplitudes), 1)
 
 
-@lru_cache(maxsize=32)
 def quench(apparatus: Apparatus, size: int) -> Floats:
     """The band of a whole quench: (1 − b)·K393·(1 + b·K854 + b²·K854² + …), b = Γ21/Γ."""
-    out, back = kick(apparatus, WAVELENGTH_393, size), kick(apparatus, WAVELENGTH_854, size)
+    at_393, at_854 = apparatus.eta(WAVELENGTH_393), apparatus.eta(WAVELENGTH_854)
+    return _quench(apparatus.eta_854, at_393, at_854, size)
+
+
+@lru_cache(maxsize=32)
+def _quench(absorbed: float, at_393: float, at_854: float, size: int) -> Floats:
+    out, back = _kick(absorbed, at_393, size), _kick(absorbed, at_854, size)
     again, width = GAMMA_21 / GAMMA, band.half_width(out) + 2
     total = out = band.resize(out, width)
     for _ in range(4):

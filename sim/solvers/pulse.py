@@ -1,12 +1,12 @@
 """The `realistic` model of the 729 alone: one sideband exactly, and the rest to second order."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import lru_cache
 
 import numpy as np
 
-from sim._types import TWO_PI, Floats
+from sim._types import TWO_PI, Complexes, Floats
 from sim.ion.apparatus import Apparatus
 from sim.ion.fock import spectrum
 from sim.solvers import band, motion
@@ -60,15 +60,16 @@ class Pairs:
         felt = np.flatnonzero((mixing**2).max(axis=0) > _NEGLIGIBLE)
         kept = int(np.abs(felt - width).max(initial=1))
         self._spacing = spacing[width - kept : width + kept + 1]
-        self._up = band.resize(mixing, kept)
-        self._down = band.transpose(self._up)
-        self._products = self._up**2, self._down**2, self._up * self._down
-        self._bare = (1 - self._products[0].sum(axis=1)) * (1 - self._products[1].sum(axis=1))
+        up = band.resize(mixing, kept)
+        down = band.transpose(up)
+        # These are indexed [d, pair], because NumPy is quickest along a long last axis.
+        self._mixings, self._both = np.array([up.T, down.T], order="C") ** 2, (up * down).T.copy()
+        self._bare = (1 - self._mixings.sum(axis=1)).prod(axis=0)
 
         # To third order, a pair is also joined by going up off resonance, down, and up again.
         elements[:, width] = resonant
-        detours = band.product(self._up, band.transpose(band.resize(elements, kept)))
-        detour = -(band.resize(detours, kept) * self._down).sum(axis=1)
+        detours = band.product(up, band.transpose(band.resize(elements, kept)))
+        detour = -(band.resize(detours, kept) * down).sum(axis=1)
         self._rabi = 2 * (resonant * np.sqrt(self._bare) + detour)
         self._detuning = offset + ground_shift - excited_shift
         self._energy = (ground_shift + excited_shift) / 2
@@ -78,48 +79,52 @@ class Pairs:
         """For each pair, the probability of crossing on the nearest sideband."""
         return self._bare * self._bloch.transfer(time)
 
-    def matrix(self, time: float) -> Floats:
-        """The pulse's transition probabilities, as a band over ground, excited, ground, …"""
-        width = band.half_width(self._up)
-        up2, down2, both = self._products
+    def outcomes(self, time: float) -> Iterator[tuple[Floats, Floats]]:
+        """Bands of the chances to end in the same level, and in the other one.
 
-        # Each off-resonant outcome has two paths: leave the pair at the start, or at the end.
-        # Their probabilities follow the Bloch equations; their interference decays with the phase.
-        angle = np.hypot(self._rabi, self._detuning) * time / 2
-        phase = np.exp(-1j * self._energy * time)
-        sine = phase * np.sinc(angle / np.pi) * time / 2
-        stay_ground = phase * np.cos(angle) - 1j * self._detuning * sine
-        stay_excited = phase * np.cos(angle) + 1j * self._detuning * sine
-        cross = self._rabi * sine
-        beat = 2 * np.exp((-self._damping - 1j * self._spacing) * time)
-        beat_stay = (band.neighbours(stay_excited, width) * beat * stay_ground.conj()[:, None]).real
-        beat_cross = (band.neighbours(cross, width) * beat * cross.conj()[:, None]).real
-        beat_cross *= both
-        moved = self._bloch.transfer(time)
-        here, there = moved[:, None], band.neighbours(moved, width)
-        raised = up2 * (2 - here - there - beat_stay)
-        ground = up2 * there + down2 * here + beat_cross
-        excited = down2 * there + up2 * here + beat_cross
+        The first two are for an ion that starts in its ground level, the next for an excited one.
+        """
+        width, rate = len(self._spacing) // 2, 4 * self._damping * time
+        angle = np.hypot(self._rabi, self._detuning) * time / 2 + 1e-30
+        phase = np.exp(-1j * time * self._energy)
+        cosine, sine = phase * np.cos(angle), phase * (np.sin(angle) / angle * time / 2)
+        stays = cosine - 1j * self._detuning * sine, cosine + 1j * self._detuning * sine
+        beat = 2 * np.exp((-self._damping - 1j * self._spacing[:, None]) * time)
 
+        def interference(here: Complexes, there: Complexes) -> Floats:
+            paths = beat * here.conj()
+            paths *= band.neighbours(there, width).T
+            return paths.real
+
+        moved, mean = self._bloch.transfer(time), self._bloch.mean_transfer(time)
+        moved_there, mean_there = (band.neighbours(own, width).T for own in (moved, mean))
+        crossing = self._both * interference(self._rabi * sine, self._rabi * sine)
         # Phase noise also scatters between the pairs, at 2γ·mixing², at any time during the pulse.
-        up2 = -np.expm1(-4 * self._damping * time * up2) / 2
-        down2 = band.transpose(up2)
-        mean = self._bloch.mean_transfer(time)
-        here, there = mean[:, None], band.neighbours(mean, width)
-        raised += up2 * (1 - here) * (1 - there) + down2 * here * there
-        ground += up2 * (1 - here) * there + down2 * here * (1 - there)
-        excited += down2 * (1 - here) * there + up2 * here * (1 - there)
-        raised[:, width] = self._bare * moved * np.exp(-(up2 + down2).sum(axis=1) / 2)
+        scattered = _dephased(rate * self._mixings)
+        crossed = self._bare * moved * np.exp(-scattered.sum(axis=(0, 1)) / 2)
+        for own, far in ((0, 1), (1, 0)):
+            # Each off-resonant outcome has two paths: leave the pair at the start, or at the end.
+            # Their probabilities follow the Bloch equations; their interference decays.
+            other = self._mixings[own] * (2 - moved - interference(stays[own], stays[far]))
+            same = self._mixings[far] * moved + crossing
+            early, late = scattered[own] * (1 - mean), scattered[far] * mean
+            returned = self._mixings[own] * moved_there + (early - late) * mean_there
+            other += early - returned
+            same += late + returned
+            other[width], same[width] = crossed, 0
+            leaving = (np.maximum(same, 0, out=same) + np.maximum(other, 0, out=other)).sum(axis=0)
+            if leaving.max() > 1:
+                same, other = (chances / np.maximum(leaving, 1) for chances in (same, other))
+            same[width] = np.maximum(1 - leaving, 0)
+            yield same.T.copy(), other.T.copy()
 
-        levels = np.zeros((len(moved), 2, 4 * width + 3))
+    def matrix(self, time: float) -> Floats:
+        """The `outcomes` as one band over ground, excited, ground, …"""
+        (ground, raised), (excited, lowered) = self.outcomes(time)
+        levels = np.zeros((len(ground), 2, 2 * ground.shape[1] + 1))
         levels[:, 0, 1::2], levels[:, 0, 2::2] = ground, raised
-        levels[:, 1, 1::2], levels[:, 1, :-1:2] = excited, band.transpose(raised)
-        result = np.maximum(levels, 0, out=levels).reshape(2 * len(moved), -1)
-        result[:, 2 * width + 1] = 0
-        leaving = result.sum(axis=1)
-        result /= np.maximum(leaving, 1)[:, None]
-        result[:, 2 * width + 1] = np.maximum(1 - leaving, 0)
-        return result
+        levels[:, 1, 1::2], levels[:, 1, :-1:2] = excited, lowered
+        return levels.reshape(2 * len(ground), -1)
 
     def play(self, matrix: Floats, levels: Floats) -> Floats:
         """Apply a `matrix` to populations with one column for each level."""
@@ -129,8 +134,25 @@ class Pairs:
         return np.array([state[::2][self.ground], state[1::2][self.excited]]).T
 
 
+def _dephased(x: Floats) -> Floats:
+    """(1 − exp(−x))/2. Its series takes a quarter of the time, and is then right to 2e-10."""
+    if x.max() > 0.01:
+        return -np.expm1(-x) / 2
+    series = x * (1 / 12)
+    series -= 1 / 4
+    series *= x
+    series += 1 / 2
+    series *= x
+    return series
+
+
 dressed_pairs = lru_cache(maxsize=16)(Pairs)
 pulse_matrix = lru_cache(maxsize=16)(Pairs.matrix)
+
+
+@lru_cache(maxsize=16)
+def _from_ground(pairs: Pairs, time: float) -> tuple[Floats, Floats]:
+    return next(pairs.outcomes(time))
 
 
 def train(
@@ -151,16 +173,18 @@ def train(
     heating = apparatus.heating_rate if heating_rate is None else heating_rate
     pairs, quench = dressed_pairs(apparatus, rabi, detuning, size), motion.quench(apparatus, size)
     photons, columns = np.zeros(len(rows)), rows.T
-    levels = np.zeros((size, len(rows), 2))
+    before = np.zeros((len(rows), max(pairs.ground.stop, pairs.excited.stop)))
+    levels = np.empty((len(rows), 2, size))
     for time in times:
-        matrix = pulse_matrix(pairs, time)
-        levels[:, :, 0], levels[:, :, 1] = motion.diffuse(columns, heating * time / 2), 0
-        for index in range(len(rows)):
-            after = pairs.play(matrix, levels[:, index])
-            levels[:, index] = (
-                after if share == 1 else share * after + (1 - share) * levels[:, index]
-            )
-        ends = motion.diffuse(levels.reshape(size, -1), heating * time / 2)
+        ground, raised = _from_ground(pairs, time)
+        before[:, pairs.ground] = motion.diffuse(columns, heating * time / 2).T
+        for start, end in zip(before, levels, strict=True):
+            end[0] = band.apply(ground, start)[pairs.ground]
+            end[1] = band.apply(raised, start)[pairs.excited]
+        if share != 1:
+            levels *= share
+            levels[:, 0] += (1 - share) * before[:, pairs.ground]
+        ends = motion.diffuse(levels.reshape(-1, size).T, heating * time / 2)
         columns = ends[:, ::2] + np.array([band.apply(quench, own) for own in ends.T[1::2]]).T
         photons += ends[:, 1::2].sum(axis=0)
     return np.column_stack([columns.T, photons])
