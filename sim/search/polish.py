@@ -14,7 +14,9 @@ from sim.search.problem import Problem
 
 _MAX_DETUNING = 3.0  # of the 854, in linewidths
 _FIRST_STEP = 0.1
-_TOLERANCE = 3e-6  # an iteration that improves the score by less is the last
+# An iteration that improves the score by less than this is the last. The searches see the
+# `realistic` model only roughly, so further digits of its score would not survive `simulate`.
+_TOLERANCE, _REALISTIC_TOLERANCE = 3e-6, 1e-4
 
 
 def fit(problem: Problem, plan: Plan, budget: Budget) -> list[Part]:
@@ -77,13 +79,14 @@ def polish(
         return scale * (score - first), scale * slope
 
     options = {"maxiter": iterations, "maxfun": iterations + 3, "maxls": 6, "maxcor": 20}
+    tolerance = _REALISTIC_TOLERANCE if problem.model == "realistic" else _TOLERANCE
     minimize(
         objective,
         variables.start,
         jac=True,
         method="L-BFGS-B",
         bounds=variables.bounds,
-        options=options | {"ftol": _TOLERANCE * scale, "gtol": 1e-6},
+        options=options | {"ftol": tolerance * scale, "gtol": 1e-6},
     )
     return min(seen.values(), key=lambda entry: entry[0])[:2]
 
