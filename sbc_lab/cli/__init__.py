@@ -10,6 +10,7 @@ import typer
 
 from sbc_lab.cli import common
 from sbc_lab.errors import InputError, LabError
+from sbc_lab.garbage import seldom_collected
 
 COMMANDS = (
     "demo",
@@ -33,6 +34,7 @@ class _Wrapped(logging.Formatter):
         return common.wrap(super().formatMessage(record), common.HANGING)
 
 
+@seldom_collected()
 def main(arguments: Sequence[str] | None = None) -> None:
     """Run one command. Bad input exits 2, and a run that fails exits 1."""
     for stream in (sys.stdout, sys.stderr):

@@ -14,6 +14,7 @@ from artiq.language.environment import is_public_experiment
 from artiq.master.worker_db import DatasetManager, DeviceError, DeviceManager
 
 from sbc_lab.errors import InputError, did_you_mean
+from sbc_lab.garbage import seldom_collected
 from sbc_lab.lab.devices import LAB_KEY, resolve
 from sbc_lab.lab.folder import read_device_db
 from sbc_lab.virtual.crate.timeline import Trace
@@ -142,6 +143,7 @@ class Session:
         finally:
             devices.close_devices()
 
+    @seldom_collected()
     def run(
         self,
         experiment: str | type,
