@@ -71,12 +71,15 @@ def flop(line: Couplings, rabi: float, times: Array, p: Parameters, stray: float
     It is the exact solution of the Bloch equations on resonance. `stray` is what other lines
     excite meanwhile.
     """
-    turned = math.tau * rabi * np.outer(times, line.values)
-    damped = math.pi * p["linewidth"] / 2 * times[:, None]
-    angle = np.sqrt((turned**2 - damped**2).astype(complex)) + 1e-9
-    rising = np.exp(1j * angle - damped) * (1 - 1j * damped / angle)
-    falling = np.exp(-1j * angle - damped) * (1 + 1j * damped / angle)
-    inversion = (rising + falling).real / 2 * np.exp(-p["jitter"] * turned**2 / 2)
+    rates, damping = math.tau * rabi * line.values, math.pi * p["linewidth"] / 2
+    angle = np.outer(times, np.sqrt(np.abs(rates**2 - damping**2))) + 1e-9
+    damped = damping * times[:, None]
+    inversion = np.exp(-damped) * (np.cos(angle) + damped * np.sin(angle) / angle)
+    if (slow := rates < abs(damping)).any():  # These are overdamped, and do not oscillate.
+        angle = angle[:, slow]
+        fallen = -np.expm1(-2 * angle) / 2
+        inversion[:, slow] = np.exp(angle - damped) * (1 - fallen + damped * fallen / angle)
+    inversion *= np.exp(-p["jitter"] / 2 * np.outer(times**2, rates**2))
     return seen(stray + (1 - 2 * stray) * (1 - inversion @ line.weights) / 2, p)
 
 
