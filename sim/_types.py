@@ -10,6 +10,7 @@ Floats = NDArray[np.float64]
 Complexes = NDArray[np.complex128]
 
 TWO_PI = 2 * math.pi
+_REAL = (float, int, Real)  # Asking the abstract class takes ten times as long.
 
 
 def number(
@@ -21,7 +22,7 @@ def number(
     positive: bool = False,
 ) -> float:
     """`value` as a finite float in [low, high], or a ValueError that names it."""
-    if isinstance(value, bool) or not isinstance(value, Real) or not math.isfinite(value):
+    if isinstance(value, bool) or not isinstance(value, _REAL) or not math.isfinite(value):
         raise ValueError(f"{name} must be a finite number, not {value!r}")
     result = float(value)
     if positive and result <= 0:

@@ -1,7 +1,6 @@
 """What the beams do in each part of a shot."""
 
 from collections.abc import Iterable, Iterator
-from functools import cached_property
 from itertools import pairwise
 
 import sim
@@ -67,7 +66,7 @@ class Beams:
         muted = bool(self.config.wiring.shared_cards) and gate.wires == (dds,)
         return Beam(gate, dds in gate.wires, self.cycles(delay), muted)
 
-    @cached_property
+    @property
     def apparatus(self) -> sim.Apparatus:
         return self.lab.apparatus
 

@@ -9,6 +9,7 @@ from sbc_lab.hardware.parts import Steps
 from sbc_lab.hardware.shot import Probe, Shot
 from sbc_lab.hardware.steps import CYCLE, WRITE, Sequence
 from sbc_lab.lab import Lab
+from sbc_lab.lab.lab import kept_until_changed
 
 Part = Callable[[Shot, Beams, float], Steps]
 
@@ -68,6 +69,7 @@ def elapsed_time(lab: Lab, schedule: sim.Schedule) -> float:
     return Sequence(cool(shot, Beams(lab, set_point(lab, shot), shot.detunings))).duration
 
 
+@kept_until_changed
 def overheads(lab: Lab) -> sim.Hardware:
     """The limits and dead times that an optimiser has to allow for in this lab."""
     laser, pumping = lab.config.laser_854, lab.config.pumping

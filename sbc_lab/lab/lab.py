@@ -2,11 +2,13 @@
 
 import math
 import time
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
+from functools import wraps
 from operator import attrgetter
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
+from weakref import WeakKeyDictionary
 
 import sim
 from sbc_lab.lab.config import AXIAL_KEYS, of_mode, read_config
@@ -16,6 +18,7 @@ from sim.ion.atom import WAVELENGTH_729, lamb_dicke
 
 __all__ = ["LINES", "Lab"]
 
+_T = TypeVar("_T")
 # A value that is calibrated for each mode → its field in `sim.Mode`.
 _OF_EACH_MODE = {
     "mode_frequency": "frequency",
@@ -35,6 +38,19 @@ def _with_eta(mode: sim.Mode, eta: float) -> sim.Mode:
     participation = min(mode.participation * max(cosine, 1.0), 1.0)
     along = abs(mode.angle_729) < 90
     return replace(mode, angle_729=angle if along else 180 - angle, participation=participation)
+
+
+def kept_until_changed(find: Callable[["Lab"], _T]) -> Callable[["Lab"], _T]:
+    """Keep what `find` makes of a lab's `config`, `values` and `used`, until one changes."""
+    kept: WeakKeyDictionary[Lab, tuple[object, _T]] = WeakKeyDictionary()
+
+    @wraps(find)
+    def found(lab: "Lab") -> _T:
+        if lab not in kept or kept[lab][0] != (lab.config, lab.values, lab.used):
+            kept[lab] = (lab.config, dict(lab.values), dict(lab.used)), find(lab)
+        return kept[lab][1]
+
+    return found
 
 
 class Lab:
@@ -120,6 +136,7 @@ class Lab:
         return {"guess": self.guesses[name]} if given else {}
 
     @property
+    @kept_until_changed
     def apparatus(self) -> sim.Apparatus:
         """The apparatus as it is known now."""
         config = self.config

@@ -1,6 +1,7 @@
 """What the physics needs to know about a trap and its lasers."""
 
-from dataclasses import astuple, dataclass, replace
+from dataclasses import dataclass, replace
+from functools import lru_cache
 
 from sim._types import check, choice
 from sim.ion.atom import WAVELENGTH_729, WAVELENGTH_854, lamb_dicke
@@ -47,6 +48,9 @@ class Mode:
     def coolable(self) -> bool:
         """Whether the 729 can drive its sidebands. A beam at right angles to a mode cannot."""
         return abs(abs(self.angle_729) - 90) >= _ACROSS
+
+
+_mode = lru_cache(maxsize=256)(Mode)  # Checking the fields again would take most of `modes`' time.
 
 
 @dataclass(frozen=True)
@@ -107,7 +111,7 @@ class Apparatus:
     def modes(self) -> dict[str, Mode]:
         """Every mode by its name, beginning with ``axial``."""
         motion = self.mode_frequency, self.initial_nbar, self.heating_rate
-        axial = Mode(AXIAL, *motion, self.angle_729, self.angle_854, self.participation)
+        axial = _mode(AXIAL, *motion, self.angle_729, self.angle_854, self.participation)
         return {mode.name: mode for mode in (axial, *self.other_modes)}
 
     def alone(self, mode: str = AXIAL) -> "Apparatus":
@@ -118,18 +122,7 @@ class Apparatus:
         if mode == AXIAL and not self.other_modes:
             return self
         choice("mode", mode, tuple(self.modes))
-        found = self.modes[mode]
-        _, frequency, nbar, heating, angle_729, angle_854, participation = astuple(found)
-        return replace(
-            self,
-            mode_frequency=frequency,
-            initial_nbar=nbar,
-            heating_rate=heating,
-            angle_729=angle_729 if found.coolable else 90 - 2 * _ACROSS,
-            angle_854=angle_854,
-            participation=participation,
-            other_modes=(),
-        )
+        return _alone(self, mode)
 
     @property
     def eta_729(self) -> float:
@@ -145,6 +138,21 @@ class Apparatus:
     def eta(self, wavelength: float, angle: float = 0.0) -> float:
         """The Lamb-Dicke parameter of a photon of `wavelength`, at `angle` degrees to the mode."""
         return self.participation * lamb_dicke(wavelength, self.mode_frequency, angle)
+
+
+@lru_cache(maxsize=256)
+def _alone(apparatus: Apparatus, mode: str) -> Apparatus:
+    found = apparatus.modes[mode]
+    return replace(
+        apparatus,
+        mode_frequency=found.frequency,
+        initial_nbar=found.initial_nbar,
+        heating_rate=found.heating_rate,
+        angle_729=found.angle_729 if found.coolable else 90 - 2 * _ACROSS,
+        angle_854=found.angle_854,
+        participation=found.participation,
+        other_modes=(),
+    )
 
 
 def _check_motion(owner: Mode | Apparatus) -> None:
