@@ -86,3 +86,10 @@ def test_a_shot_can_pump_for_longer(lab_with):
         assert end - start == pytest.approx(pump * 100e-6)
     with pytest.raises(InputError, match="its pump is -1"):
         Shot(pump=-1)
+
+
+def test_the_854s_range_follows_a_new_alpha(lab_with):
+    lab = lab_with()
+    low, high = timing.overheads(lab).rabi_854_range
+    lab.values["alpha_854"] *= 1.1
+    assert timing.overheads(lab).rabi_854_range == pytest.approx((1.1 * low, 1.1 * high))

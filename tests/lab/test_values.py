@@ -73,3 +73,16 @@ def test_an_inherited_error_is_no_uncertainty_of_the_rabi_frequency(lab):
     lab.store.append(Entry("peak_rabi_729", 343e3, 170e3, "Hz", time.time(), 1, "", quality))
     lab.reload()
     assert lab.uncertainty.rabi_729 == pytest.approx(math.hypot(0.02, 0.01))
+
+
+def test_the_apparatus_follows_every_change_of_the_lab(lab):
+    assert lab.apparatus is lab.apparatus
+    lab.values["heating_rate"] = 70
+    assert lab.apparatus.heating_rate == 70
+    stronger = lab.config.laser_729.model_copy(update={"rabi": 60e3})
+    lab.config = lab.config.model_copy(update={"laser_729": stronger})
+    assert lab.apparatus.rabi_729 == 60e3
+    record(lab, "eta_729", 0.12)
+    assert lab.apparatus.eta_729 == pytest.approx(0.12)
+    del lab.used["eta_729"]
+    assert lab.apparatus.angle_729 == 0

@@ -6,6 +6,8 @@ from artiq.coredevice.exceptions import CacheError
 from artiq.experiment import EnvExperiment, kernel, kernel_from_string, now_mu, parallel
 
 from sbc_lab.virtual import virtualize
+from sbc_lab.virtual.cores.interpreted.interpreter import Interpreter
+from sbc_lab.virtual.crate.crate import Crate
 
 
 class Precompiled(EnvExperiment):
@@ -107,3 +109,9 @@ def test_a_cache_too_large_to_save_leaves_the_state_readable(session, play, capl
     play(session(), fill)
     assert "the next run will find it empty" in caplog.text
     assert play(session(), nothing).crate.cache == {}
+
+
+def test_a_callee_can_be_asked_for_with_the_site_to_blame():
+    crate = Crate({}, None)
+    assert Interpreter(crate).callee(abs, site="mine.py:7") is abs
+    assert crate.site == "mine.py:7"
