@@ -15,6 +15,7 @@ from functools import partial
 from importlib.metadata import version
 from itertools import count
 from pathlib import Path
+from time import perf_counter
 
 import numpy as np
 
@@ -183,25 +184,26 @@ def sequences() -> Rows:
 
 
 def against(other: Path) -> Rows:
-    """This tree and another, such as a release, each in a new process."""
-    yield "tree", "continuous stage", "131 pulses", "their P0", "`optimize_best`, 3 ms", "1 − P0"
-    for name, folder in (("this one", Path(__file__).parent.parent), ("the other", other)):
-        ran = subprocess.run(
-            [sys.executable, "-c", _ONE_MODE],
-            cwd=folder,
-            capture_output=True,
-            text=True,
-            check=True,
+    """This tree and another, such as a release. The whole command is timed on the wall clock."""
+    solves = "continuous stage", "131 pulses", "their P0"
+    yield "tree", *solves, "`optimize_best`, 3 ms", "1 − P0", "the whole command, five times"
+    folders = {"this one": Path(__file__).parent.parent, "the other": other}
+
+    def python(name: str, *arguments: str) -> str:
+        command = [sys.executable, *arguments]
+        return subprocess.check_output(
+            command, cwd=folders[name], stderr=subprocess.PIPE, text=True
         )
-        stage, first, pulses, second, best, loss = map(float, ran.stdout.split())
-        yield (
-            name,
-            show(stage),
-            show(pulses),
-            f"{first:.9f}, {second:.9f}",
-            show(best),
-            f"{loss:.3g}",
-        )
+
+    waits: dict[str, list[float]] = {name: [] for name in folders}
+    for name in [*folders] * 5:
+        start = perf_counter()
+        python(name, "-m", "sbc_lab", "optimize", "best", "--time", "3ms")
+        waits[name].append(perf_counter() - start)
+    for name in folders:
+        stage, first, pulses, second, best, loss = map(float, python(name, "-c", _ONE_MODE).split())
+        solved = show(stage), show(pulses), f"{first:.9f}, {second:.9f}"
+        yield name, *solved, show(best), f"{loss:.3g}", ", ".join(map(show, sorted(waits[name])))
 
 
 def searches() -> Rows:
