@@ -66,10 +66,6 @@ class Beams:
         muted = bool(self.config.wiring.shared_cards) and gate.wires == (dds,)
         return Beam(gate, dds in gate.wires, self.cycles(delay), muted)
 
-    @property
-    def apparatus(self) -> sim.Apparatus:
-        return self.lab.apparatus
-
     def cycles(self, seconds: float) -> int:
         """The nearest whole number of RTIO cycles."""
         return round(float(seconds) / self.cycle)
@@ -117,7 +113,7 @@ class Beams:
         lab, pumping = self.lab, self.config.pumping
         interval, played, pumped = self.cycles(pumping.interval), 0, True
         for stage in schedule:
-            mode = find_mode(self.apparatus, stage.mode)
+            mode = find_mode(lab.apparatus, stage.mode)
             offset, weak_854 = stage.detuning_729 - stage.order * mode.frequency, None
             if isinstance(stage, sim.Continuous):
                 offset += float(sim.light_shift(stage.rabi_854, stage.detuning_854))
@@ -164,7 +160,7 @@ class Beams:
             if isinstance(pulse, Wait):
                 dark += self.cycles(pulse.time)
                 continue
-            rabi, offset, time = pulse.from_carrier(self.apparatus)
+            rabi, offset, time = pulse.from_carrier(self.lab.apparatus)
             turns = pulse.phase / 360 / (laser.sign * laser.passes)
             tone = tone_729(self.lab, pulse.line, offset, rabi)._replace(phase=turns)
             if self.cycles(time):

@@ -150,7 +150,7 @@ class OpticalTable(ABC):
     def locked(self) -> bool:
         """Whether the 854 is in lock. Without an EOM it has no lock to lose."""
         truth = self.truth
-        dropped = truth.lose_lock_at and self._within(truth.lose_lock_at, truth.relock_time)
+        dropped = self._within(truth.lose_lock_at, truth.relock_time)
         return (self.time >= self.unlocked_until and not dropped) or not self._has_eom
 
     def _read_out(self, after: float) -> None:
