@@ -1,7 +1,7 @@
-"""Keep Python's cycle collector from taking a tenth of a command's time.
+"""Keep Python's cycle collector from slowing a command down.
 
-It starts whenever 700 more objects are alive, and now and then walks through all that NumPy, SciPy
-and the caches hold. Nearly all of this package's garbage is freed without it.
+By default it starts very often, and now and then walks through all that NumPy, SciPy and the caches
+hold. Nearly all of this package's garbage is freed without it.
 """
 
 import gc
