@@ -11,7 +11,7 @@ diffusion. Modes are not cooled together here; `simulate` judges the finished sc
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cache
 from itertools import accumulate, pairwise, product
@@ -33,6 +33,7 @@ _BLUR_PER_CLASS = 0.035  # the spread of a mode's factor that earns it one more 
 _MOST_BRANCHES = 20
 _RAREST = 1e-4
 _FASTEST = 10  # the diffusion between n and n + 1 stops growing here, so that a step is stable
+_STABLE = 0.45  # the most that neighbouring states exchange in one step
 _NUDGE = 1e-5
 
 
@@ -45,11 +46,15 @@ class _Pass:
     shares: Floats
     before: Floats | None  # all populations, if `classes` was worked out from them here
     own: list[Floats] = field(default_factory=list)
-    links: list[tuple[Floats, Floats]] = field(default_factory=list)
+    exchanges: list[tuple[Floats, Floats]] = field(default_factory=list)  # causes, and rises
 
 
 class Branches:
-    """The `Model` of several modes. A state has a row for each branch, its modes side by side."""
+    """The `Model` of several modes.
+
+    A state has a column for each branch, with one mode below the other. Each mode, and each shift
+    by a few Fock states, is then one stretch of memory.
+    """
 
     def __init__(self, setting: Setting) -> None:
         self.apparatus, self.errors, self._setting = setting.apparatus, setting.errors, setting
@@ -63,12 +68,13 @@ class Branches:
         self._spectators = [_Spectators(i, setting.starts, factors) for i in range(len(modes))]
         self._line = cache(lambda line: Line(setting, line, self._spectators[line // LINES].grid))
 
-        def per_link(quanta: Sequence[float]) -> Floats:
+        def per_link(quanta: Iterable[float]) -> Floats:
             links = [np.append(np.minimum(np.arange(1.0, n), _FASTEST), 0) for n in sizes]
             return np.concatenate([q * own for q, own in zip(quanta, links, strict=True)])[:-1]
 
-        self._kick = per_link([motion.recoil_quanta(mode) for mode in modes])
-        self._heat = per_link([mode.heating_rate for mode in modes])
+        # For each pair of neighbouring states, the diffusion by one photon and by one second.
+        causes = [map(motion.recoil_quanta, modes), (mode.heating_rate for mode in modes)]
+        self._diffusion = np.column_stack([per_link(quanta) for quanta in causes])
         self._realistic = setting.model == "realistic"
 
     def loss(self, plan: Plan) -> float:
@@ -114,13 +120,13 @@ class Branches:
     def _worth(self, line: int, classes: Floats, cost: Floats, before: Floats) -> Floats:
         """What exciting all of each state and class on `line` would add to the loss."""
         own = self._slices[line // LINES]
-        gain = _gain(cost[:, own], line % LINES)
+        gain = _gain(cost[own], line % LINES)
         if self._realistic:
-            gain -= ((np.diff(cost) * np.diff(before)) @ self._kick)[:, None]
-        return classes.T @ (gain * before[:, own])
+            gain -= self._diffusion[:, 0] @ (_rises(cost) * _rises(before))
+        return ((gain * before[own]) @ classes).T
 
     def _classes(self, mode: int, state: Floats) -> Floats:
-        return self._spectators[mode].classes([state[:, own] for own in self._slices])
+        return self._spectators[mode].classes([state[own].T for own in self._slices])
 
     def _steps(self, plan: Plan) -> list[Step]:
         steps: list[Step] = []
@@ -145,14 +151,14 @@ class Branches:
     def _end(self, state: Floats) -> tuple[float, Floats]:
         """The loss of a final state, and its derivative."""
         costs = self._setting.costs
-        means = np.array([state[:, own] @ c for own, c in zip(self._slices, costs, strict=True)])
+        means = np.array([c @ state[own] for own, c in zip(self._slices, costs, strict=True)])
         if self._setting.objective == "nbar":
             losses, others = means.sum(axis=0), np.ones(means.shape)
         else:
             losses = 1 - (1 - means).prod(axis=0)
             others = np.array([np.delete(1 - means, i, 0).prod(axis=0) for i in range(len(means))])
-        slopes = [np.outer(self._weights * o, c) for o, c in zip(others, costs, strict=True)]
-        return float(self._weights @ losses), np.hstack(slopes)
+        slopes = [np.outer(c, self._weights * o) for o, c in zip(others, costs, strict=True)]
+        return float(self._weights @ losses), np.vstack(slopes)
 
     def _forward(
         self, steps: Sequence[Step], state: Floats, afresh: bool = False
@@ -168,21 +174,29 @@ class Branches:
             mode, order = divmod(step.line, LINES)
             look = afresh or mode != last or step.count != 1
             classes = self._classes(mode, state) if look else passes[-1].classes
-            done = _Pass(step, classes, classes @ step.table, state.copy() if look else None)
-            own, last = state[:, self._slices[mode]], mode
-            steady = step.carrier * self._kick + step.time * self._heat
+            done = _Pass(step, classes, step.table.T @ classes.T, state.copy() if look else None)
+            own, last = state[self._slices[mode]], mode
+            steady, counter = np.empty((2, len(classes))), np.zeros((2, len(own)))
+            steady[0], steady[1], counter[0] = step.carrier, step.time, 1
             for _ in range(step.count):
                 done.own.append(own.copy())
                 moved = done.shares * own
                 own -= moved
-                own[:, :-order] += moved[:, order:]
+                own[:-order] += moved[order:]
                 if self._realistic:
-                    links = np.minimum(moved.sum(axis=1)[:, None] * self._kick + steady, 0.45)
-                    rises = state[:, 1:] - state[:, :-1]
-                    done.links.append((links, rises))
-                    _exchange(state, links * rises)
+                    causes, rises = counter.dot(moved) + steady, _rises(state)
+                    done.exchanges.append((causes, rises))
+                    self._exchange(state, causes, rises)
             passes.append(done)
         return state, passes
+
+    def _exchange(self, columns: Floats, causes: Floats, rises: Floats) -> None:
+        """Diffuse in place. `causes` are each branch's photons, and below them its seconds."""
+        flows = self._diffusion.dot(causes)
+        np.minimum(flows, _STABLE, out=flows)
+        flows *= rises
+        columns[:-1] += flows
+        columns[1:] -= flows
 
     def _backward(self, passes: Sequence[_Pass], cost: Floats) -> tuple[list[Floats], list[Step]]:
         """The costs round each step, and the loss's derivatives by each step's fields."""
@@ -190,29 +204,28 @@ class Branches:
         for done in reversed(passes):
             mode, order = divmod(done.step.line, LINES)
             cost = cost.copy()
-            own, worth = cost[:, self._slices[mode]], np.zeros(done.shares.shape)
-            by_link, by_photon = np.zeros(len(self._kick)), np.zeros(len(cost))
+            own, worth = cost[self._slices[mode]], np.zeros(done.shares.shape)
+            by_cause = np.zeros((2, len(done.classes)))
             for index in reversed(range(done.step.count)):
                 if self._realistic:
-                    links, rises = done.links[index]
-                    climbs = cost[:, 1:] - cost[:, :-1]
-                    _exchange(cost, links * climbs)
+                    (causes, rises), climbs = done.exchanges[index], _rises(cost)
+                    self._exchange(cost, causes, climbs)
                     climbs *= rises
-                    by_link -= climbs.sum(axis=0)
-                    by_photon = climbs @ self._kick
+                    by_cause -= (saved := self._diffusion.T.dot(climbs))
                 gain = _gain(own, order)
                 if self._realistic:
-                    gain -= by_photon[:, None]
+                    gain -= saved[0]
                 worth += gain * done.own[index]
-                own += gain * done.shares
-            by_class = by_class + worth @ done.step.table.T
+                gain *= done.shares
+                own += gain
+            by_class = by_class + (done.step.table @ worth).T
             if done.before is not None:
-                parts = [done.before[:, each] for each in self._slices]
+                parts = [done.before[each].T for each in self._slices]
                 for index, change in self._spectators[mode].backward(parts, by_class):
-                    cost[:, self._slices[index]] += change
+                    cost[self._slices[index]] += change.T
                 by_class = np.zeros(1)
-            by_field = float(by_link @ self._heat), float(by_link @ self._kick)
-            effects.append(Step(done.step.line, done.classes.T @ worth, *by_field))
+            by_photon, by_time = by_cause.sum(axis=1).tolist()
+            effects.append(Step(done.step.line, (worth @ done.classes).T, by_time, by_photon))
             costs.append(cost)
         return costs[::-1], effects[::-1]
 
@@ -299,18 +312,17 @@ def _split(starts: Sequence[Floats], factors: Sequence[Floats]) -> tuple[Floats,
     branches = [(math.prod(p.sum() for p in parts), parts) for parts in product(*pieces)]
     kept = [(weight, parts) for weight, parts in branches if weight > _RAREST]
     weights = np.array([weight for weight, _ in kept])
-    rows = [np.concatenate([p / p.sum() for p in parts]) for _, parts in kept]
-    return np.array(rows), weights / weights.sum()
+    columns = [np.concatenate([p / p.sum() for p in parts]) for _, parts in kept]
+    return np.column_stack(columns), weights / weights.sum()
 
 
 def _gain(cost: Floats, order: int) -> Floats:
     """How the cost of each state of one mode changes if it goes down by `order`."""
     gain = np.zeros(cost.shape)
-    np.subtract(cost[:, :-order], cost[:, order:], out=gain[:, order:])
+    np.subtract(cost[:-order], cost[order:], out=gain[order:])
     return gain
 
 
-def _exchange(rows: Floats, flows: Floats) -> None:
-    """Let `flows` pass from each column to the one before it."""
-    rows[:, :-1] += flows
-    rows[:, 1:] -= flows
+def _rises(columns: Floats) -> Floats:
+    """From each state to the next."""
+    return columns[1:] - columns[:-1]
