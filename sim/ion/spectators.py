@@ -4,6 +4,7 @@ A spectator in Fock state n multiplies it by ⟨n| exp(iηX) |n⟩, which is abo
 """
 
 from collections.abc import Mapping
+from functools import lru_cache
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -36,7 +37,7 @@ def rabi_classes(
         count: The most classes to give.
     """
     choice("mode", mode, tuple(apparatus.modes))
-    count, factors, weights = whole("count", count, 1, 100), np.ones(1), np.ones(1)
+    count, spectators = whole("count", count, 1, 100), []
     for name, spectator in apparatus.modes.items():
         if name == mode:
             continue
@@ -44,10 +45,20 @@ def rabi_classes(
             own = np.asarray(populations[name], dtype=float)
         else:
             own = thermal(spectator.initial_nbar, cutoff(spectator.initial_nbar, _TOLERANCE))
-        carrier = coupling(apparatus.alone(name).eta_729, 0, len(own))
-        products = np.outer(factors, carrier).ravel(), np.outer(weights, own).ravel()
-        factors, weights = quadrature(*products, count)
-    return factors, weights
+        spectators.append((apparatus.alone(name).eta_729, own.tobytes()))
+    factors, weights = _classes(tuple(spectators), count)
+    return factors.copy(), weights.copy()
+
+
+@lru_cache(maxsize=64)  # A fit varies the driven mode, and leaves the spectators as they are.
+def _classes(spectators: tuple[tuple[float, bytes], ...], count: int) -> tuple[Floats, Floats]:
+    """`rabi_classes` for each spectator's η and populations."""
+    if not spectators:
+        return np.ones(1), np.ones(1)
+    (factors, weights), (eta, populations) = _classes(spectators[:-1], count), spectators[-1]
+    own = np.frombuffer(populations)
+    products = np.outer(factors, coupling(eta, 0, len(own))), np.outer(weights, own)
+    return quadrature(products[0].ravel(), products[1].ravel(), count)
 
 
 def quadrature(values: Floats, weights: Floats, count: int) -> tuple[Floats, Floats]:

@@ -60,3 +60,15 @@ def test_a_few_classes_give_the_flop_of_every_spectator_state():
     cold = sim.rabi_classes(THREE, "y", {"axial": [1], "x": [1, 0]})
     assert np.concatenate(cold) == pytest.approx([a[0] * b[0], 1])
     assert np.concatenate(sim.rabi_classes(sim.Apparatus())).tolist() == [1, 1]
+
+
+def test_rabi_classes_follow_arrays_that_their_caller_changes():
+    populations = {"axial": np.array([1.0, 0.0]), "x": np.array([1.0, 0.0])}
+    eta2 = np.array([THREE.alone(name).eta_729 ** 2 for name in populations])
+    ground = np.exp(-eta2.sum() / 2)
+    for array in sim.rabi_classes(THREE, "y", populations):
+        array[:] = 0
+    assert np.concatenate(sim.rabi_classes(THREE, "y", populations)) == pytest.approx([ground, 1])
+    populations["x"][:] = 0, 1
+    found = np.concatenate(sim.rabi_classes(THREE, "y", populations))
+    assert found == pytest.approx([ground * (1 - eta2[1]), 1])
