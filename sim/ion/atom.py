@@ -29,6 +29,11 @@ G_D = 1.2003340
 _HBAR = 1.054571817e-34
 _BOHR_MAGNETON = 1.39962449361e6  # Hz/G
 
+# The three terms of the Bloch equations of levels 1 and 2: two populations, and their coherence.
+_DECAY = np.diag([-GAMMA_10, -GAMMA, -GAMMA / 2, -GAMMA / 2]) + np.diag([GAMMA_21, 0, 0], 1)
+_BY_RABI = np.array([[0, 0, 0, -1], [0, 0, 0, 1], [0, 0, 0, 0], [0.5, -0.5, 0, 0]])
+_BY_DETUNING = np.diag([0, 0, 1], 1) - np.diag([0, 0, 1], -1)
+
 Values = TypeVar("Values", float, Floats)
 
 
@@ -64,14 +69,6 @@ def quench_rate(rabi_854: Values | float, detuning_854: Values | float) -> Value
     It is the slowest eigenvalue of the Bloch equations of levels 1 and 2, and tends to
     Γ10 + Γ20·s for a weak beam.
     """
-    rabi, detuning = np.broadcast_arrays(TWO_PI * rabi_854, TWO_PI * detuning_854)
-    zero = np.zeros(rabi.shape)
-    bloch = np.array(
-        [
-            [zero - GAMMA_10, zero + GAMMA_21, zero, -rabi],
-            [zero, zero - GAMMA, zero, rabi],
-            [zero, zero, zero - GAMMA / 2, detuning],
-            [rabi / 2, -rabi / 2, -detuning, zero - GAMMA / 2],
-        ]
-    )
-    return -np.linalg.eigvals(np.moveaxis(bloch, (0, 1), (-2, -1))).real.max(axis=-1)
+    rabi, detuning = (TWO_PI * np.asarray(x)[..., None, None] for x in (rabi_854, detuning_854))
+    bloch = _DECAY + rabi * _BY_RABI + detuning * _BY_DETUNING
+    return -np.linalg.eigvals(bloch).real.max(axis=-1)
