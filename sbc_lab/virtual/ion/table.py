@@ -116,7 +116,8 @@ class OpticalTable(ABC):
             self.optics, self.ion = _physics(truth.at(now // DRIFT_STEP * DRIFT_STEP))
         if (heatings := sum(moment <= now for moment in truth.heat_ion_at)) > self._heatings:
             self.hot, self._heatings = truth.rescue_time, heatings
-        self._locked = self.locked()
+        dropped = self._within(truth.lose_lock_at, truth.relock_time)
+        self._locked = (self.time >= self.unlocked_until and not dropped) or not self._has_eom
         moments = [*truth.heat_ion_at, *truth.lose_lock_at, self.unlocked_until * 1e-9]
         moments += [moment + truth.relock_time for moment in truth.lose_lock_at]
         moments.append((now // DRIFT_STEP + 1) * DRIFT_STEP)
@@ -149,9 +150,9 @@ class OpticalTable(ABC):
 
     def locked(self) -> bool:
         """Whether the 854 is in lock. Without an EOM it has no lock to lose."""
-        truth = self.truth
-        dropped = self._within(truth.lose_lock_at, truth.relock_time)
-        return (self.time >= self.unlocked_until and not dropped) or not self._has_eom
+        if self.time >= self._calm_until:
+            self._look_ahead()
+        return self._locked
 
     def _read_out(self, after: float) -> None:
         """The 397 finds the ion in D5/2 or not, `after` seconds from now."""
