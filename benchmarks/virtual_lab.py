@@ -4,14 +4,19 @@ python -m benchmarks.virtual_lab
 
 The time here is CPU time, and includes solving the ion and fitting. Optimising is timed apart: it
 happens in ``prepare()``, takes as long in a real lab, and is no part of the lab time. A cold start
-is counted whole, with its fits, predictions and optimising.
+is counted whole, with its fits, predictions and optimising, and is then split into three shares.
 """
 
 import logging
 import tempfile
 import time
+from collections import Counter
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
+from pkgutil import resolve_name
 from typing import Any
+from unittest.mock import patch
 
 from sbc_lab import offline
 from sbc_lab.lab import folder
@@ -27,6 +32,40 @@ SCANS: list[tuple[str, dict[str, Any]]] = [
     ("CoolingScan", {}),
     ("Ramsey", {}),
 ]
+# A moment belongs to the innermost of these methods that is running, and otherwise to the host.
+PARTS = {
+    "sbc_lab.scan.player.Player.do": "crate",
+    "sbc_lab.scan.player.Player.next_job": "host",
+    "sbc_lab.virtual.ion.ion.Ion._solved": "ion",
+    "sbc_lab.virtual.ion.trajectory.Probe.__init__": "ion",
+    "sbc_lab.virtual.ion.trajectory.Shots.shelved": "ion",
+}
+
+
+@contextmanager
+def accounts() -> Iterator[Counter[str]]:
+    """The nanoseconds that each of the `PARTS` takes within this block."""
+    spent, running = Counter[str](), ["host"]
+
+    def charged(method: Callable[..., Any], part: str) -> Callable[..., Any]:
+        def call(*arguments: Any) -> Any:
+            running.append(part)
+            start = time.perf_counter_ns()
+            try:
+                return method(*arguments)
+            finally:
+                taken = time.perf_counter_ns() - start
+                spent[running.pop()] += taken
+                spent[running[-1]] -= taken
+
+        return call
+
+    with ExitStack() as patches:
+        for name, part in PARTS.items():
+            patches.enter_context(patch(name, charged(resolve_name(name), part)))
+        start = time.perf_counter_ns()
+        yield spent
+        spent["host"] += time.perf_counter_ns() - start
 
 
 def main() -> None:
@@ -51,14 +90,17 @@ def main() -> None:
                 f"| `{name}` | {given} | {lab:.0f} s | {here:.1f} s | {lab / here:.0f} "
                 f"| {optimising:.1f} s |"
             )
-    print("\n| cold start | in the lab | here | ratio |")
+    print("\n| cold start | in the lab | here | ratio | host | ion | crate |")
     for example in EXAMPLES:
         with tempfile.TemporaryDirectory() as scratch:
             folder.create(Path(scratch), example)
             session, start = Session(Path(scratch), seed=0), time.process_time()
-            lab = session.run("Recalibrate", {"force": True, "repeat": False}).lab_seconds
+            with accounts() as spent:
+                lab = session.run("Recalibrate", {"force": True, "repeat": False}).lab_seconds
             here = time.process_time() - start
-            print(f"| `{example}` | {lab:.0f} s | {here:.1f} s | {lab / here:.0f} |")
+            shares = (f"{spent[part] / spent.total():.0%}" for part in ("host", "ion", "crate"))
+            cells = f"`{example}`", f"{lab:.0f} s", f"{here:.1f} s", f"{lab / here:.0f}", *shares
+            print(f"| {' | '.join(cells)} |")
 
 
 if __name__ == "__main__":
