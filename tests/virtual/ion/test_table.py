@@ -87,6 +87,17 @@ def test_without_an_eom_the_854_has_a_fixed_detuning_and_no_lock(table):
     assert table().truth.fixed_detuning_854 == 0
 
 
+def test_the_lock_is_known_at_the_end_of_light_in_which_it_changed(table):
+    lab = table({"wiring.dds_eom": "dds_eom"}, lose_lock_at=[0.1], relock_time="0.2 s")
+    lab.signals = lab.signals._replace(eom=Tone(203e6, 0.25, True))
+    lab.resume(0, {})
+    seen = []
+    for time in (0.09, 0.02, 0.18, 0.02):
+        lab.shine(time)
+        seen.append(lab.locked())
+    assert seen == [True, False, False, True]
+
+
 def test_each_aom_delays_both_edges_also_across_passages(table):
     lab = table({"laser_729.delay": "800 ns"}, delay_854="300 ns")
     lit = lab.signals._replace(aom_729=lab.tone_729(0, 5e4), aom_854=lab.tone_854())

@@ -58,6 +58,20 @@ def test_the_quick_model_is_near_the_full_one_and_has_exact_gradients(model, obj
     )
 
 
+@pytest.mark.parametrize("mode", THREE.modes)
+def test_a_menu_prices_a_pulse_with_its_recoil_as_the_full_model_does(mode):
+    others = [replace(other, heating_rate=0) for other in THREE.other_modes]
+    quiet = replace(THREE, heating_rate=0, linewidth_729=0, rabi_729=3e4, other_modes=others)
+    problem = Problem(quiet, "realistic", "nbar", sim.Hardware())
+    line, lab = problem.line(mode, 1), problem.labs[0]
+    plan = [Train.of(line, 1, time := problem.pi_time(line))]
+    before, (_, cost), _ = lab.around(plan, 0)
+    change = problem.exact_loss(problem.stages(plan)) - problem.exact_loss([])
+    assert lab.menu([line], np.array([[time]]))(cost, before).item() == pytest.approx(
+        change, rel=0.02
+    )
+
+
 @every
 def test_modes_are_interleaved_and_beat_one_after_the_other(optimize):
     best = optimize(WARM, time=8e-4, model="ideal")
