@@ -187,8 +187,7 @@ class Crate:
 
     def output(self, channel: int, address: int, data: int) -> None:
         """Submit an event at the cursor."""
-        # This takes half the time of Event(...), and a cold start submits 200,000 events.
-        event = tuple.__new__(Event, (self.cursor.now, channel, address, data, self.site))
+        event = Event(self.cursor.now, channel, address, data, self.site)
         if self.recording:
             self.spend(self.costs.dma_record)
             self.recording.events.append(event)
