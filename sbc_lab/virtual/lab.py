@@ -36,7 +36,6 @@ class VirtualLab(Lab):
         self.truth = read_truth(self)
         self.state: dict[str, Any] = {"epoch": time.time(), "elapsed": 0.0, "serial": ""}
         self._path = self.folder / "virtual_state.json"
-        self._file_lock = FileLock(self._path.with_suffix(".lock"))
 
     def now(self) -> float:
         """The virtual clock, in Unix seconds."""
@@ -47,7 +46,7 @@ class VirtualLab(Lab):
         """Take over the state that another process has left since we last looked."""
         if not self._path.exists():
             return
-        with self._file_lock:
+        with FileLock(self._path.with_suffix(".lock")):
             text = read_text(self._path, MAX_TOML_BYTES)
         try:
             saved = json.loads(text)
@@ -65,7 +64,7 @@ class VirtualLab(Lab):
         """Change parts of the state, and leave it for the next process."""
         stamp = {"version": STATE_VERSION, "serial": uuid.uuid4().hex, "saved_at": time.time()}
         self.state |= parts | stamp
-        with self._file_lock:
+        with FileLock(self._path.with_suffix(".lock")):
             write_text(self._path, json.dumps(self.state))
 
     def idle(self, seconds: float) -> None:
