@@ -176,6 +176,7 @@ class Branches:
             classes = self._classes(mode, state) if look else passes[-1].classes
             done = _Pass(step, classes, step.table.T @ classes.T, state.copy() if look else None)
             own, last = state[self._slices[mode]], mode
+            # The causes of diffusion are these steady ones, and a photon for all that is moved.
             steady, counter = np.empty((2, len(classes))), np.zeros((2, len(own)))
             steady[0], steady[1], counter[0] = step.carrier, step.time, 1
             for _ in range(step.count):
