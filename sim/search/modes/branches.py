@@ -73,8 +73,10 @@ class Branches:
             return np.concatenate([q * own for q, own in zip(quanta, links, strict=True)])[:-1]
 
         # For each pair of neighbouring states, the diffusion by one photon and by one second.
-        causes = [map(motion.recoil_quanta, modes), (mode.heating_rate for mode in modes)]
-        self._diffusion = np.column_stack([per_link(quanta) for quanta in causes])
+        recoil, heat = map(motion.recoil_quanta, modes), (mode.heating_rate for mode in modes)
+        self._diffusion = np.column_stack([per_link(recoil), per_link(heat)])
+        # What a step moves, from any state of a mode, scatters one photon and takes no more time.
+        self._causes = [np.outer([1, 0], np.ones(size)) for size in sizes]
         self._realistic = setting.model == "realistic"
 
     def loss(self, plan: Plan) -> float:
@@ -176,16 +178,14 @@ class Branches:
             classes = self._classes(mode, state) if look else passes[-1].classes
             done = _Pass(step, classes, step.table.T @ classes.T, state.copy() if look else None)
             own, last = state[self._slices[mode]], mode
-            # The causes of diffusion are these steady ones, and a photon for all that is moved.
-            steady, counter = np.empty((2, len(classes))), np.zeros((2, len(own)))
-            steady[0], steady[1], counter[0] = step.carrier, step.time, 1
+            steady = np.array([[step.carrier], [step.time]])
             for _ in range(step.count):
                 done.own.append(own.copy())
                 moved = done.shares * own
                 own -= moved
                 own[:-order] += moved[order:]
                 if self._realistic:
-                    causes, rises = counter.dot(moved) + steady, _rises(state)
+                    causes, rises = self._causes[mode].dot(moved) + steady, _rises(state)
                     done.exchanges.append((causes, rises))
                     self._exchange(state, causes, rises)
             passes.append(done)
