@@ -46,7 +46,7 @@ def displacement(eta: float | Floats, orders: int, size: int) -> Floats:
     table = np.zeros((size + 1, orders + 1, *eta.shape))  # the first row stands for n = −1
     steps = np.where(m > 0, eta / np.sqrt(np.maximum(m, 1)), 1.0)
     table[1:2] = np.exp(-(eta**2) / 2) * np.cumprod(steps, axis=0)
-    behind = np.broadcast_to(behind, ahead.shape).copy()
+    behind = np.ascontiguousarray(np.broadcast_to(behind, ahead.shape))
     for a, b, before, last, row in zip(ahead, behind, table, table[1:], table[2:], strict=False):
         np.subtract(a * last, b * before, out=row)
     return table[1:]
